@@ -50,7 +50,8 @@ class Mesh:
             return self.nodes
         sizes = np.diff(self.offsets, prepend=0)
         sums = [np.add.reduceat(axis[self.connectivity], self.offsets - sizes) for axis in self.nodes.T]
-        return np.stack(sums, axis=1) / sizes[:, None]
+        means: Floats = np.stack(sums, axis=1) / sizes[:, None]
+        return means
 
 
 @dataclass(frozen=True, eq=False)
