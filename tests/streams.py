@@ -5,6 +5,7 @@ import numpy as np
 from fractile_server.estimators import Accumulator, Recipe
 
 DEFAULT = (0.05, 0.25, 0.5, 0.75, 0.95)
+EXTREME = (0.01, 0.05, 0.5, 0.95, 0.99)
 
 
 class Stream:

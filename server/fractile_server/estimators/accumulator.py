@@ -17,6 +17,7 @@ from fractile_server.estimators.density import Density
 from fractile_server.estimators.exceedance import Exceedance
 from fractile_server.estimators.extrema import Extrema
 from fractile_server.estimators.fixed_step import FixedStep
+from fractile_server.estimators.machine import LANES
 from fractile_server.estimators.moments import MOMENTS, Moments
 from fractile_server.estimators.quantiles import Quantiles
 from fractile_server.estimators.recipe import Recipe
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 
 # Narrow blocks keep a cell's rows in a few cache lines, which scattered cells need. Kernels that share a
 # state with ours loop along rows, and want them long.
-_NARROW, _WIDE = 4, 64
+_NARROW, _WIDE = LANES, 64
 _READ_BYTES = 2**20  # of state at a time, so that a read-out's temporaries stay small and in cache
 
 _NO_IDS = np.empty(0, dtype=np.uint32)

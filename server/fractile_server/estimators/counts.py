@@ -21,8 +21,15 @@ class Counts(Statistic):
         self.rows = (PACKED_ROWS if packed else ("count",)) + (("weight", "concentration") if uneven else ())
 
     def update(self, fold: Fold) -> None:
+        if stage := fold.stage:
+            fold.taken = stage.taken
+            COUNT.put(fold, stage.taken + 1)
+            fold.before = stage.taken.number().steady()
+            fold.count = (fold.before + 1).steady(stage.least + 1, stage.most + 1)
+            fold.share = fold.concentration = (1 / fold.count).steady()
+            return
         if self._packed:
-            words = COUNT.get(fold)
+            fold.taken = words = COUNT.get(fold)
             COUNT.put(fold, words + (words < FULL).pick_words(1, 0))
             before = words.number()
             fold.count = before + 1

@@ -7,7 +7,7 @@ sum. The same recursion works on the logarithm of the distance to the extreme th
 from __future__ import annotations
 
 import math
-from functools import cache
+from functools import cache, partial
 from typing import TYPE_CHECKING
 
 from fractile_server.estimators.spacing import TO_EXTREME, Spacing
@@ -54,7 +54,13 @@ class Decades:
         wide = (far > quartile * _WIDE_TAIL) & (
             tied < rising.pick(spacing.knots[upper], 1 - spacing.knots[lower])
         )
-        usable = (tied < MANY_TIES) | (far * scale < 1 / LONG_TAIL) | wide
+        usable = self.found & ((tied < MANY_TIES) | (far * scale < 1 / LONG_TAIL) | wide)
+        return usable.rarely(partial(self._step, indices, pace, otherwise, origin, scale, tied), otherwise)
+
+    def _step(
+        self, indices: range, pace: Reals, otherwise: list[Reals], origin: Reals, scale: Reals, tied: Reals
+    ) -> list[Reals]:
+        fold, spacing, rising = self._fold, self._spacing, self._rising
 
         @cache
         def level(i: int) -> Reals:
@@ -91,7 +97,7 @@ class Decades:
             away = rising.pick(fold.value, knot) > rising.pick(knot, fold.value)
             reach = distance * away.pick(growth, growth / (1 + growth))
             stepped = (knot + reach).min((knot - reach).max(fold.value))
-            chosen = usable & clear(i) & (distance > 0)
+            chosen = clear(i) & (distance > 0)
             if i == 0 and after == 1:
                 chosen &= has_left | (right > _MILD)
             if i == len(self._knots) - 1 and before == i - 1:

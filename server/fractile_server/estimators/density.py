@@ -10,14 +10,14 @@ import numpy as np
 from fractile_server.estimators.counts import count, total_weight
 from fractile_server.estimators.decades import Decades
 from fractile_server.estimators.gap import Gap, Sides
-from fractile_server.estimators.quantiles import Quantiles, in_order
+from fractile_server.estimators.quantiles import Quantiles, in_order, shared
 from fractile_server.estimators.recipe import Recipe
 from fractile_server.estimators.spacing import TO_EXTREME, Spacing
 from fractile_server.estimators.statistic import Array, Columns, Fold
 from fractile_server.estimators.ties import Ties
 
 if TYPE_CHECKING:
-    from fractile_server.estimators.lanes import Mask, Reals
+    from fractile_server.estimators.lanes import Reals
 
 _EXACT = 5  # up to this count, the knots are computed and not stepped
 _AT_ONCE = 5  # knots in one pass
@@ -47,6 +47,8 @@ class Density(Quantiles):
         self.at_min, self.at_max = Ties("min", recipe.uneven), Ties("max", recipe.uneven)
         self._gap = Gap(recipe.uneven)
         self.rows = (*self.at_min.rows, *self.at_max.rows, *self._gap.rows, *map(self.row, self.knots))
+        if not recipe.uneven:
+            self.turns = _EXACT, int(_reach(self.knots[0])), int(_reach(1 - self.knots[-1]))
 
     def update(self, fold: Fold) -> None:
         y, spacing = fold.value, self._spacing
@@ -61,6 +63,9 @@ class Density(Quantiles):
             pace = fold.share * fold.concentration.times_plus(_HASTE, 1)
             new = []
             for i, order in zip(indices, orders, strict=True):
+                if (fold.count <= _waits(order)).known:  # `_early` gives this knot
+                    new.append(old[i])
+                    continue
                 slope, factor = spacing.slope(i, secant(spacing.before(i), i), secant(i, spacing.after(i)))
                 step = slope * pace
                 up, down = (step.times_plus(factor * way, old[i]) for way in (order, order - 1))
@@ -68,10 +73,9 @@ class Density(Quantiles):
             decades = Decades(fold, spacing, old, (self.at_min, self.at_max))
             found = decades.found & (fold.count > _EXACT)
             new = found.rarely(partial(decades.move, indices, pace, new), new)
-            fold.next_pass()
             new = [sides.confine(order, knot) for order, knot in zip(orders, new, strict=True)]
             early = partial(self._early, fold, orders, old, new, weights)
-            last = max(_EXACT, *(_reach(min(order, 1 - order)) for order in orders))
+            last = max(map(_waits, orders))
             new = early() if self.at_min.rows else (fold.count <= last).rarely(early, new)
             for order, knot in zip(orders, new, strict=True):
                 fold[self.row(order)] = knot
@@ -93,22 +97,27 @@ class Density(Quantiles):
         self, fold: Fold, knots: list[Reals], sides: Sides, left: int | None, right: int | None
     ) -> Reals:
         """Between two knots, or between a knot and an extreme."""
-        spacing, span = self._spacing, abs(knots[-1] - knots[0])
+        spacing = self._spacing
         if left is not None and right is not None:
             return spacing.secant(left, right, knots[right] - knots[left])
-        if right is not None:
-            knot, dry = knots[right], knots[spacing.after(right) or -1].equals(fold["max"])
-            return self._to_extreme(knot - fold["min"], knot - sides.high, dry, span)
-        assert left is not None
-        knot, dry = knots[left], knots[spacing.before(left) or 0].equals(fold["min"])
-        return self._to_extreme(fold["max"] - knot, sides.low - knot, dry, span)
 
-    @staticmethod
-    def _to_extreme(distance: Reals, to_gap: Reals, dry: Mask, span: Reals) -> Reals:
-        """The secant from an outer knot to its extreme, capped so that an outlier does not set the gain."""
-        tail = (to_gap > 0).pick(to_gap, distance)
-        cap = dry.pick(tail * _DRY, (tail * _SHORT_OF_GAP).min(span * _CAP))
-        return (distance * (1 / TO_EXTREME)).min(cap.max(span * _TRUSTED))
+        def distance() -> Reals:
+            return knots[right] - fold["min"] if right is not None else fold["max"] - knots[left or 0]
+
+        def capped() -> list[Reals]:
+            """So that an outlier does not set the gain."""
+            if right is not None:
+                to_gap, dry = knots[right] - sides.high, knots[spacing.after(right) or -1].equals(fold["max"])
+            else:
+                assert left is not None
+                to_gap, dry = sides.low - knots[left], knots[spacing.before(left) or 0].equals(fold["min"])
+            tail = (to_gap > 0).pick(to_gap, distance())
+            cap = dry.pick(tail * _DRY, (tail * _SHORT_OF_GAP).min(span * _CAP))
+            return [plain.min(cap.max(trusted))]
+
+        span = abs(knots[-1] - knots[0])
+        plain, trusted = distance() * (1 / TO_EXTREME), span * _TRUSTED
+        return (plain >= trusted).rarely(capped, [plain])[0]
 
     @staticmethod
     def _wait(
@@ -158,8 +167,8 @@ class Density(Quantiles):
             cells = np.flatnonzero(share * n >= tails[0] * (n - 1))
             if cells.size:
                 some = slice(None) if cells.size == n.size else cells
-                extreme, tied = columns[ties.extreme][some], ties.number(columns)[some] > 1
-                size, share = n[some], share[some]
+                extreme, tied = columns[ties.extreme][some], shared(ties.number(columns)[some]) > 1
+                size, share = shared(n[some]), shared(share[some])
                 second = np.where(size == 2, columns[other][some], second[some])
                 for row, tail in zip(side, tails, strict=True):
                     part = np.where(tied, tail > share * (1 + 1e-12), tail * (size - 1) / (share * size))
@@ -185,3 +194,9 @@ class Density(Quantiles):
 def _reach(tail: float) -> float:
     """The count at which a quantile with this share beyond it reaches the value next to the extreme."""
     return 1 + (1 + 1e-9) / tail
+
+
+def _waits(order: float) -> float:
+    """The count up to which a knot takes no steps, when members count evenly."""
+    last = _reach(min(order, 1 - order))
+    return last if last >= _EXACT + 1 else _EXACT

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fractile_server.estimators.counts import total_weight
-from fractile_server.estimators.packing import BELOW_GAP, COUNT, HIGH_WIDTH, LOW_WIDTH, Bits
+from fractile_server.estimators.packing import BELOW_GAP, HIGH_WIDTH, LOW_WIDTH, Bits
 from fractile_server.estimators.statistic import Array, Columns, Fold
 
 if TYPE_CHECKING:
@@ -73,7 +73,7 @@ class Gap:
             below = fold.new[row] / fold.new["weight"]
         else:
             kept = BELOW_GAP.get(fold) + under.pick_words(1, 0)
-            number = moved.pick_words((y < least).pick_words(1, COUNT.get(fold)), kept)
+            number = moved.pick_words((y < least).pick_words(1, fold.taken), kept)
             BELOW_GAP.put(fold, number)
             below = number.number() * fold.share
 

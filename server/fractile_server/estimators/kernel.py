@@ -13,16 +13,20 @@ from llvmlite import binding
 from numba import types
 
 from fractile_server.estimators.instructions import (
+    LINE,
     double_at,
-    folder,
+    fetch_line,
     id_at,
     set_double,
     set_word,
     single_at,
     stack,
+    sum_is_finite,
     word_at,
 )
-from fractile_server.estimators.passes import LANES, RUN
+from fractile_server.estimators.machine import LANES
+from fractile_server.estimators.passes import RUN
+from fractile_server.estimators.stages import folder
 from fractile_server.estimators.statistic import Statistic
 from fractile_server.jit import compiled
 
@@ -37,6 +41,8 @@ REFUSALS = {
 """What a negative result means. The state is then untouched."""
 
 _RANGE = 16  # so many consecutive ids are worth folding in place
+_LEAD = 64  # values between the end of a run and the cells that are fetched during it
+_VALUES_LEAD = 2048  # bytes, likewise
 
 _SIGNATURE = types.int64(
     types.Array(types.float64, 4, "C"),
@@ -82,7 +88,7 @@ def _fold(state: Any, first_row: int, start: int, ids: Any, raw: Any, size: int,
     shift = 0
     while 1 << shift < width:
         shift += 1
-    taken, places, coming, scratch = stack(RUN), stack(RUN), stack(RUN), stack(scratch_words)
+    taken, places, scratch = stack(RUN), stack(RUN), stack(scratch_words)
 
     skipped = -1
     for view in range(views):
@@ -116,16 +122,14 @@ def _fold(state: Any, first_row: int, start: int, ids: Any, raw: Any, size: int,
                     source = taken
                     for k in range(run):
                         set_double(taken, k, single_at(values, i + k))
-                for k in range(run):
-                    direct &= abs(double_at(source, k)) < math.inf
+                direct = sum_is_finite(source, run // LANES)
             elif adjacent and run >= _RANGE:
                 run = -cell % LANES  # so that the next run can be direct
 
             if direct:
                 address = origin + (cell >> shift) * block_bytes + 8 * column
                 pitch, stride = row_bytes, block_bytes if width == LANES else 8 * LANES
-                later = cell + run if ranged else start + id_at(listed, min(i + run + LANES, n - 1)) - LANES
-                groups, ahead = run // LANES, origin + (later >> shift) * block_bytes
+                groups = run // LANES
             else:
                 # Cells that are apart, or have gaps among their values, are lined up in the scratch block.
                 for k in range(i, i + run):
@@ -140,15 +144,20 @@ def _fold(state: Any, first_row: int, start: int, ids: Any, raw: Any, size: int,
                     set_double(taken, k, double_at(taken, 0))
                     set_word(places, k, word_at(places, 0))
                 for k in range(groups * LANES):
-                    later = min(i + run + k, n - 1)
-                    cell = start + (later if ranged else id_at(listed, later))
-                    set_word(coming, k, origin + (cell >> shift) * block_bytes)
+                    if not adjacent and not ranged:
+                        block = start + id_at(listed, min(i + k + RUN // 2, n - 1)) >> shift
+                        for offset in range(0, 8 * LANES * rows, LINE):
+                            fetch_line(origin + block * block_bytes + offset)
                     place, lane = word_at(places, k), scratch + 8 * (k // LANES * LANES * rows + k % LANES)
                     for row in range(rows):
                         set_word(lane, row * LANES, word_at(place, row * width))
-                address, pitch, stride, source, ahead = scratch, 8 * LANES, 8 * LANES * rows, taken, coming
+                address, pitch, stride, source = scratch, 8 * LANES, 8 * LANES * rows, taken
             if groups:
-                fold_run(address, pitch, stride, source, groups, weights[view], ahead, not direct)
+                later = start + (i + run + _LEAD if ranged else id_at(listed, min(i + run + _LEAD, n - 1)))
+                ahead = origin + (later >> shift) * block_bytes
+                for offset in range(0, 8 * RUN, LINE):
+                    fetch_line(values + size * i + _VALUES_LEAD + offset)
+                fold_run(address, pitch, stride, source, groups, weights[view], ahead)
             for k in range(queued):
                 place, lane = word_at(places, k), scratch + 8 * (k // LANES * LANES * rows + k % LANES)
                 for row in range(rows):
@@ -167,7 +176,7 @@ def _toolchain() -> bytes:
     """All that a kernel depends on besides its recipe. numba itself would only watch this one file."""
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     machine = numba.__version__, binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
-    return hashlib.sha256(sources + repr(machine).encode()).digest()
+    return hashlib.sha256(sources + repr((machine, LANES)).encode()).digest()
 
 
 def build(statistics: Sequence[Statistic], identity: str) -> Kernel:

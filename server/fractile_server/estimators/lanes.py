@@ -5,13 +5,16 @@ it emits the instructions, which numba compiles for the CPU at hand. No fast-mat
 `times_plus` is fused, so every lane of every path rounds in the same way.
 """
 
+import math
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from llvmlite import ir
 
-from fractile_server.estimators.passes import LANES, WORD
+from fractile_server.estimators.machine import LANES
+from fractile_server.estimators.passes import WORD
 
 INDEX = ir.IntType(32)
 REAL = ir.DoubleType()
@@ -19,6 +22,7 @@ REALS = ir.VectorType(REAL, LANES)
 WORDS = ir.VectorType(WORD, LANES)
 
 _TWO_TO_52 = 0x4330000000000000  # the bits of the float64 whose mantissa counts in ones
+_ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 
 def _call(builder: Any, name: str, *arguments: Any) -> Any:
@@ -41,8 +45,12 @@ class Mask:
 
     builder: Any
     code: Any
+    known: bool | None = None
+    """What every lane holds, if that is settled before the kernel runs."""
 
     def __and__(self, other: "Mask") -> "Mask":
+        if other.known is not None:
+            return self if other.known else other
         return Mask(self.builder, self.builder.and_(self.code, other.code))
 
     def __or__(self, other: "Mask") -> "Mask":
@@ -71,6 +79,8 @@ class Mask:
 
         `compute` must write no row.
         """
+        if self.known is not None:
+            return list(compute() if self.known else usual)
         builder, codes = self.builder, [other.code for other in usual]
         skipped = builder.block
         bits = builder.bitcast(self.code, ir.IntType(LANES))
@@ -165,6 +175,10 @@ class Reals(Vector):
     def clip(self, low: "Reals | float", high: "Reals | float") -> "Reals":
         return self.max(low).min(high)
 
+    def steady(self, least: float = -math.inf, most: float = math.inf) -> "Reals":
+        """This value, on the promise that it is the same in every round, and within these bounds."""
+        return _Steady(self, least, most)
+
     def sqrt(self) -> "Reals":
         return Reals(self.builder, _call(self.builder, f"llvm.sqrt.v{LANES}f64", self.code))
 
@@ -188,6 +202,28 @@ class Reals(Vector):
 
     def _compare(self, how: str, other: "Reals | float") -> Mask:
         return Mask(self.builder, self.builder.fcmp_ordered(how, self.code, _reals(self.builder, other)))
+
+
+class _Steady(Reals):
+    """The compiler computes it, and what follows from it alone, before the loops. A comparison that its
+    bounds settle costs nothing, and neither does the work that this rules out."""
+
+    def __init__(self, value: Reals, least: float, most: float) -> None:
+        code = value.code
+        super().__init__(value.builder, home=lambda: code)
+        self._least, self._most = least, most
+
+    def _compare(self, how: str, other: Reals | float) -> Mask:
+        if isinstance(other, Reals):
+            return super()._compare(how, other)
+        if how == "==":
+            known, settled = False, not self._least <= other <= self._most
+        else:
+            known = _ORDERINGS[how](self._least, other)
+            settled = known == _ORDERINGS[how](self._most, other)
+        if not settled:
+            return super()._compare(how, other)
+        return Mask(self.builder, ir.VectorType(ir.IntType(1), LANES)([known] * LANES), known)
 
 
 class Words(Vector):

@@ -16,6 +16,15 @@ if TYPE_CHECKING:
 Array = NDArray[np.float64]
 
 
+@dataclass(frozen=True)
+class Stage:
+    """All the cells of a run have the same packed count, `taken`. It is from `least` to `most`."""
+
+    taken: Words
+    least: int
+    most: int
+
+
 class Fold:
     """One member's finite values on their way into a few cells.
 
@@ -24,7 +33,9 @@ class Fold:
     """
 
     count: Reals
-    """The number of values, with this one. `Counts` sets this attribute and the next three."""
+    """The number of values, with this one. `Counts` sets this attribute and the next four."""
+    taken: Words
+    """The number without this one, where the count is packed."""
     before: Reals
     """The total weight without this value."""
     share: Reals
@@ -33,10 +44,16 @@ class Fold:
     """The sum of the squared shares, which is 1 over the effective count."""
 
     def __init__(
-        self, value: Reals, weight: Reals, load: Callable[[str], Reals], store: Callable[[str, Reals], None]
+        self,
+        value: Reals,
+        weight: Reals,
+        load: Callable[[str], Reals],
+        store: Callable[[str, Reals], None],
+        stage: Stage | None,
     ) -> None:
         self.value = value
         self.weight = weight
+        self.stage = stage
         self.new: dict[str, Reals] = {}
         self._old: dict[str, Reals] = {}
         self._merged: dict[str, Words] = {}
@@ -110,6 +127,11 @@ class Statistic(ABC):
 
     rows: tuple[str, ...]
     maps: tuple[str, ...]
+    turns: tuple[int, ...] = ()
+    """The counts after which its update takes another course. Each `Stage` between them is compiled apart.
+
+    Only for members that count evenly, with a packed count. It changes the speed and never the result.
+    """
 
     @abstractmethod
     def update(self, fold: Fold) -> None:

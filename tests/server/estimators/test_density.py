@@ -8,9 +8,8 @@ from scipy.stats import gmean
 from fractile_server.estimators import Recipe
 from laws import HELD_OUT, LAWS, NINE, lognormal
 from servers import real_data
-from streams import DEFAULT, Stream, error_ratio
+from streams import DEFAULT, EXTREME, Stream, error_ratio
 
-EXTREME = (0.01, 0.05, 0.5, 0.95, 0.99)
 DENSE = tuple(np.arange(5, 96) / 100)
 SIZES = (100, 300, 1000)
 
