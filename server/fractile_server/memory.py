@@ -11,6 +11,7 @@ from fractile_protocol.cells import bounds
 from fractile_protocol.errors import UsageError
 from fractile_protocol.study import StudySpec
 from fractile_server.state.plan import PLAIN, BankPlan, Plan, Span
+from fractile_server.state.seating import table_bytes
 
 MIB = 1 << 20
 
@@ -42,7 +43,7 @@ class Need:
     """Peak bytes."""
 
     state: list[int]  # by worker
-    workers: list[int]  # state, ledgers, queue and the process itself
+    workers: list[int]  # state, seats, ledgers, queue and the process itself
     coordinator: int
 
     @property
@@ -61,7 +62,9 @@ def estimate(study: StudySpec, plan: Plan, workers: int, queue: int) -> Need:
         states.append(sum(bank_bytes(bank, cells) for banks, cells in pairs for bank in banks.values()))
         one_member = sum(8 * (stop - start) * len(banks[PLAIN].steps) for banks, (start, stop) in pairs)
         queued = min(queue, one_member * members) if members else queue
-        totals.append(process + states[-1] + ledgers + queued)
+        spans = (bank.cell_span(cells) for banks, cells in pairs for bank in banks.values())
+        seats = sum(table_bytes(stop - start) for start, stop in spans)
+        totals.append(process + states[-1] + seats + ledgers + queued)
     largest_map = max(8 * field.cells * len(field.quantiles) for field in study.fields.values())
     laws = _LAWS if study.scopes else 0
     return Need(

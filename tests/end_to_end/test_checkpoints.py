@@ -12,6 +12,7 @@ import pytest
 
 import fractile
 from servers import Server, command, wait_for
+from streams import Stream
 
 pytestmark = pytest.mark.system
 
@@ -71,6 +72,24 @@ def test_stopping_and_resuming_on_other_workers_is_bit_identical(serve, folder):
         assert resumed.study.info()["progress"]["tallies"]["counted"] == DATA.size
     finally:
         resumed.discard()
+
+
+def test_scattered_ranks_with_ghost_cells_resume_on_other_workers(serve):
+    rng, cells = np.random.default_rng(0), 20_000
+    data = rng.normal(np.arange(cells), size=(12, cells))
+    owners, ghosts = rng.integers(3, size=cells), rng.random(cells) < 0.05
+    ranks = [rng.permutation(np.flatnonzero((owners == rank) | ghosts)) for rank in range(3)]
+    server = serve(f"[fields.u]\nshape = [{cells}]", workers=2)
+    for member, values in enumerate(data):
+        for rank, ids in enumerate(ranks):
+            if (member, rank) == (5, 1):
+                server.stop()
+                server.start(workers=3)
+            with server.connect(member) as run:
+                run.push("u", values[ids], cells=ids)
+    assert (server.count("u") == len(data)).all()
+    np.testing.assert_array_equal(server.study.statistic("u", "max"), data.max(axis=0))
+    np.testing.assert_array_equal(server.study.quantiles("u"), Stream(data).read())
 
 
 def test_warnings_and_duplicates_outlive_the_server(serve):

@@ -90,6 +90,18 @@ TestLedgers = Ledgers.TestCase
 TestLedgers.settings = settings(max_examples=150, stateful_step_count=30)
 
 
+def test_ids_over_many_words_of_the_bitmap_count_once():
+    rng, ledger, counted = np.random.default_rng(0), Ledger(1000), np.zeros(1000, bool)
+    for turn in range(60):
+        pool = np.flatnonzero(~counted) if turn % 2 else np.arange(1000)
+        ids = np.unique(rng.choice(pool, rng.integers(1, 40)))
+        fresh = ledger.claim(0, 1, -70, len(ids), (ids + 70).astype(np.uint32))
+        assert fresh.tolist() == (~counted[ids]).tolist() if counted[ids].any() else fresh is None
+        counted[ids] = True
+        assert ledger.delivered() == counted.sum()
+    assert ledger.record(0, 1000)[1] == [[0, 1, np.packbits(counted, bitorder="little").tobytes()]]
+
+
 def test_a_low_fidelity_member_owes_only_fields_with_controls():
     controlled, other = Ledger(4), Ledger(4)
     controlled.claim(0, 0b10, 0, 4)

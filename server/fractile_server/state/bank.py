@@ -12,11 +12,13 @@ from numpy.typing import NDArray
 from fractile_protocol.slices import Ids, Values
 from fractile_server.estimators.controls import ControlsAccumulator
 from fractile_server.state.plan import BankPlan, Span
+from fractile_server.state.seating import Seating
 
 Floats = NDArray[np.float64]
 Words = NDArray[np.uint64]  # state is moved as bits: some rows are not floats
 
 _HUGE_PAGE = 2 << 20
+_GATHERED = 1 << 20  # bytes of state at a time, for a map of cells that have moved
 
 
 class Bank:
@@ -30,6 +32,7 @@ class Bank:
             (len(plan.steps), len(plan.views), -(-self.cells // width), len(plan.rows), width)
         )
         self._positions = None if isinstance(plan.steps, range) else {s: i for i, s in enumerate(plan.steps)}
+        self._seating = Seating(self._state.view(np.uint64), self.cells)
 
     def prepare(self) -> None:
         """Compile the kernel and take the memory now, before any state is loaded and any client waits."""
@@ -49,6 +52,7 @@ class Bank:
             if len(ids) == 0:
                 return 0
         start = (start if ids is None else 0) - self._first
+        start, ids, values = self._seating.place(position, start, ids, values)
         if isinstance(accumulator, ControlsAccumulator):
             accumulator.update(self._state[position], start, ids, channels, values)
             return 0
@@ -72,13 +76,18 @@ class Bank:
     ) -> Floats:
         """A map as an array (steps, views, rows of the map, cells). All three arguments are positions."""
         state = self._state[steps[0] : steps[1], views[0] : views[1]]
+        seats = self._seating.seats
         if isinstance(cells, tuple):
             if state.shape[:2] == (1, 1):
                 start, stop = (end - self._first for end in cells)
-                return self.accumulator.read(state[0, 0], start, stop, name, **how)[None, None]
+                if seats is None:
+                    return self.accumulator.read(state[0, 0], start, stop, name, **how)[None, None]
+                return self._read_seated(steps, views, (start, stop), name, how)[None, None]
             cells = np.arange(*cells)
         # Line up the columns of every step and view as one state, so that one call reads them all.
-        block, lane = np.divmod(cells - self._first, self._width)
+        block, lane = np.divmod(
+            cells - self._first if seats is None else seats[cells - self._first], self._width
+        )
         columns = state.view(np.uint64)[:, :, block, :, lane]  # (cells, steps, views, rows)
         rows, count = columns.shape[-1], math.prod(columns.shape[:-1])
         lined = np.zeros((-(-count // self._width) * self._width, rows), np.uint64)
@@ -87,13 +96,30 @@ class Bank:
         result = self.accumulator.read(blocks.view(np.float64), 0, count, name, **how)
         return result.reshape(-1, *columns.shape[:-1]).transpose(2, 3, 0, 1)
 
+    def _read_seated(self, steps: Span, views: Span, cells: Span, name: str, how: dict[str, Any]) -> Floats:
+        rows, width = self._state.shape[3:]
+        blocks = max(_GATHERED // (8 * rows * width), 1)
+        lined, parts = np.zeros((1, 1, blocks, rows, width), np.uint64), []
+        for start in range(cells[0], cells[1], blocks * width) or [cells[0]]:
+            stop = min(start + blocks * width, cells[1])
+            self._seating.gather(steps, views, (start, stop), lined)
+            parts.append(self.accumulator.read(lined[0, 0].view(np.float64), 0, stop - start, name, **how))
+        return np.hstack(parts)
+
     def dump(self, steps: Span, cells: Span, out: Words) -> None:
         """Copy state into `out`, which has the shape that the plan gives for these steps and cells."""
-        for mine, theirs in self._pairs(steps, cells, out):
-            theirs[...] = mine
+        if self._seating.seats is None:
+            for mine, theirs in self._pairs(steps, cells, out):
+                theirs[...] = mine
+        elif out.size:
+            start, stop = (position - self._first for position in self.plan.cell_span(cells))
+            self._seating.gather(
+                self.plan.step_span(steps), (0, out.shape[1]), (start, stop), out[:, :, None]
+            )
 
     def load(self, steps: Span, cells: Span, saved: Words) -> None:
         """The reverse of `dump`. Cells that this bank does not hold are passed over."""
+        self._seating.loaded(self.plan.step_span(steps))
         for mine, theirs in self._pairs(steps, cells, saved):
             mine[...] = theirs
 

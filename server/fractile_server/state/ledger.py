@@ -48,17 +48,19 @@ class Coverage:
 
     def add_ids(self, ids: Ids, shift: int) -> Mask | None:
         """Likewise for the distinct cells `ids + shift`."""
-        from fractile_server.state.kernels import set_bits
+        from fractile_server.state.kernels import set_bits, set_clear_bits
 
         if self._bits is None:
-            held = np.zeros(self._size, np.bool_)
+            held = np.zeros(self._size + -self._size % 64, np.bool_)
             for low, high in self._ranges(0, self._size):
                 held[low:high] = True
             self._bits, self._edges = np.packbits(held, bitorder="little"), []
+        if not set_clear_bits(self._bits.view("<u8"), ids, shift):
+            self.count += len(ids)
+            return None
         fresh = np.empty(len(ids), np.bool_)
-        added = set_bits(self._bits, ids, shift, fresh)
-        self.count += added
-        return None if added == len(ids) else fresh
+        self.count += set_bits(self._bits, ids, shift, fresh)
+        return fresh
 
     def within(self, start: int, stop: int) -> list[int] | bytes:
         """Its cells between `start` and `stop`, counted from `start`: edges of ranges, or a bitmap."""
