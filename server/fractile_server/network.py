@@ -5,7 +5,7 @@ import ipaddress
 import resource
 import secrets
 import socket
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -13,7 +13,7 @@ import psutil
 import zmq
 from zmq.utils import z85
 
-from fractile._sockets import NOBLOCK, SNDMORE, Socket, curve_key, new_socket
+from fractile._sockets import NOBLOCK, SNDMORE, Socket, curve_key, new_socket, readable
 from fractile_protocol import limits
 from fractile_protocol.errors import UsageError
 
@@ -85,14 +85,15 @@ class Router:
             raise cannot_listen(host, port, error.strerror) from None
         return int(self.socket.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
 
-    def receive(self) -> tuple[bytes, list[memoryview]]:
-        """The sender and the frames of the next message."""
-        frame = self.socket.recv(copy=False)
-        peer, frames = frame.bytes, []
-        while frame.more:
+    def waiting(self) -> Iterator[tuple[bytes, list[memoryview]]]:
+        """The sender and the frames of each message, until there is none to be had at once."""
+        while readable(self.socket):
             frame = self.socket.recv(copy=False)
-            frames.append(frame.buffer)
-        return peer, frames
+            peer, frames = frame.bytes, []
+            while frame.more:
+                frame = self.socket.recv(copy=False)
+                frames.append(frame.buffer)
+            yield peer, frames
 
     def send(self, peer: bytes, frames: Sequence[bytes | memoryview]) -> bool:
         """Never waits: a peer that does not read loses the message, and asks again. False if it has gone."""

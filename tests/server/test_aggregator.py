@@ -1,5 +1,7 @@
 """The worker's logic, with no socket."""
 
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -21,9 +23,14 @@ def aggregator():
     return Aggregator("e", STUDY, [], [(4, 12), (0, 4)], budget=12 * MIB)
 
 
+def handle(worker, peer, frames):
+    worker.admit([(peer, frames)], 0.0)
+    return worker.answer(0.0)[1] if worker.owes else None
+
+
 def push(worker, slices, payload, member=0, epoch="e", seq=1, peer=b"p"):
     header = encode(Push(seq, epoch, encode_ticket(member, np.empty(0)), slices))
-    return worker.handle(peer, [header, payload], 0.0)
+    return handle(worker, peer, [header, payload])
 
 
 def read(worker, name, step=0):
@@ -76,6 +83,54 @@ def test_a_member_cannot_change_its_channels():
     assert "now pushes ['y', 'z']" in reply.reason
 
 
+def frames(seq, slices, payload, member=0):
+    return [encode(Push(seq, "e", encode_ticket(member, np.empty(0)), slices)), payload]
+
+
+def test_a_batch_is_answered_in_order_and_counts_only_what_is_answered():
+    worker, one = aggregator(), np.ones(1).tobytes()
+    batch = [
+        frames(1, [[1, 0, 0, 1, 8, 1, 0]], one),
+        frames(2, [[0, 5, 4, 1, 8, 1, 0]], one),  # no such step
+        frames(3, [[1, 0, 1, 1, 8, 2, 0]], one),  # other channels than the first, which is yet to be folded
+        frames(4, [[0, 0, 4, 1, 8, 1, 0]], one),
+        frames(5, [], b""),
+    ]
+    worker.admit([(b"p", each) for each in batch], 0.0)
+    assert worker.tallies()["counted"] == worker.mark == 0
+    seen = [(worker.answer(0.0)[1], worker.tallies()["counted"]) for _ in batch]
+    assert [(type(reply), reply.seq, counted) for reply, counted in seen] == [
+        (Ack, 1, 1),
+        (Refusal, 2, 1),
+        (Refusal, 3, 1),
+        (Ack, 4, 2),
+        (Ack, 5, 2),
+    ]
+    assert not worker.owes and seen[-1][0].mark == 2
+
+
+def test_a_batch_is_bounded_and_leaves_the_rest_unread():
+    worker = aggregator()
+    flood = ((b"p", frames(seq, [], b"")) for seq in itertools.count())
+    worker.admit(flood, 0.0)
+    answered = 0
+    while worker.owes:
+        assert worker.answer(0.0)[1].seq == answered
+        answered += 1
+    assert 1 < answered < 10_000
+    assert next(flood)[1] == frames(answered, [], b"")
+
+
+def test_a_push_holds_its_grant_until_it_is_folded():
+    worker = aggregator()
+    handle(worker, b"p", [encode(Reserve(1, MIB))])
+    assert list(worker.due_grants(0.0)) == [(b"p", Grant(1))]
+    worker.admit([(b"p", frames(1, [[0, 0, 4, 1, 8, 1, 0]], bytes(8)))], 0.0)
+    assert worker.tallies()["queued_bytes"] == MIB
+    worker.answer(0.0)
+    assert worker.tallies()["queued_bytes"] == 0
+
+
 def test_another_epoch_is_stale():
     assert push(aggregator(), [], b"", epoch="old").code == "stale"
 
@@ -83,16 +138,16 @@ def test_another_epoch_is_stale():
 def test_grants_stay_within_the_budget_and_stalled_ones_are_taken_back():
     worker = aggregator()
     for peer in range(5):
-        assert worker.handle(bytes([peer]), [encode(Reserve(1, 2 * MIB))], 0.0) is None
+        assert handle(worker, bytes([peer]), [encode(Reserve(1, 2 * MIB))]) is None
     assert [peer for peer, _ in worker.due_grants(0.0)] == [b"\0", b"\1", b"\2"]
-    assert worker.handle(b"\1", [encode(Reserve(1, 2 * MIB))], 0.0) == Grant(1)  # it missed the first
+    assert handle(worker, b"\1", [encode(Reserve(1, 2 * MIB))]) == Grant(1)  # it missed the first
     push(worker, [], b"", peer=b"\0")
     assert [peer for peer, _ in worker.due_grants(0.0)] == [b"\3"]
     worker.grants.expire(1.0)
     assert list(worker.due_grants(1.0)) == []
     worker.grants.expire(3.0)
     assert [peer for peer, _ in worker.due_grants(3.0)] == [b"\4"]
-    assert "in pieces" in worker.handle(b"p", [encode(Reserve(2, limits.PIECE_BYTES + 1))], 0.0).reason
+    assert "in pieces" in handle(worker, b"p", [encode(Reserve(2, limits.PIECE_BYTES + 1))]).reason
 
 
 def test_sorted_members_are_noticed_and_shuffled_ones_are_not():

@@ -5,11 +5,11 @@ import os
 import threading
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import islice
 
 import zmq
 
 from fractile._clock import AwakeClock
-from fractile._sockets import readable
 from fractile_protocol.errors import RefusedError, UnavailableError
 from fractile_protocol.messages import (
     Alive,
@@ -68,10 +68,8 @@ class Switchboard:
             if bell in dict(zmq.zmq_poll([(router.socket, 1), (bell, 1)], int(1000 * _TICK))):
                 os.read(bell, 4096)
             self._clock.advance()
-            for _ in range(64):
-                if not readable(router.socket):
-                    break
-                self._answer(*router.receive())
+            for peer, frames in islice(router.waiting(), 64):
+                self._answer(peer, frames)
             while outbox:
                 router.send(*outbox.popleft())
             if self._clock.now - self._ticked >= _TICK:

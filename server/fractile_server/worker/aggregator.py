@@ -1,13 +1,17 @@
 """A worker's logic: messages in, replies out. No sockets here."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from fractile_protocol.errors import RefusedError, choices
 from fractile_protocol.messages import Ack, Decoder, Grant, HeaderError, Message, Push, Refusal, Reserve
 from fractile_protocol.slices import Slice, read_slices
 from fractile_protocol.study import StudySpec
 from fractile_server.doubts import Doubt, Kind
+from fractile_server.state.bank import Floats
 from fractile_server.state.chunks import Buffer
 from fractile_server.state.plan import Span, View, plan_banks
 from fractile_server.state.progress import Progress
@@ -17,6 +21,20 @@ from fractile_server.worker.grants import Grants
 from fractile_server.worker.trend import TrendWatch
 
 _DECODER = Decoder(Push, Reserve)
+_NO_WEIGHTS = np.empty(0)
+_BATCH_BYTES = 8 << 20
+_ITEM_BYTES = 1024  # about what a message or a slice takes in Python, besides its payload
+
+
+class _Checked(NamedTuple):
+    """A push that fits the study."""
+
+    seq: int
+    member: int
+    weights: Floats
+    slices: list[tuple[int, Slice]]  # each with the index of its step
+    size: int
+    values: int
 
 
 class Aggregator:
@@ -30,6 +48,8 @@ class Aggregator:
         self.refused = 0
         # The other half is for connections, what clients send with no grant, and gaps in the heap.
         self.grants = Grants(budget // 2)
+        self._inbox: deque[tuple[bytes, _Checked | Message]] = deque()  # in order of arrival
+        self._batch = min(_BATCH_BYTES, budget // 8)  # bytes
         self._names = list(study.fields)
         self._fields = list(study.fields.values())
         self._views = len(views)
@@ -45,44 +65,77 @@ class Aggregator:
                 if bank.cells:
                     bank.prepare()
 
-    def handle(self, peer: bytes, frames: Sequence[Buffer], now: float) -> Message | None:
-        """The reply to a client's message, if it has one yet. Call `due_grants` afterwards."""
-        seq = 0
+    @property
+    def owes(self) -> bool:
+        return bool(self._inbox)
+
+    def admit(self, messages: Iterable[tuple[bytes, Sequence[Buffer]]], now: float) -> None:
+        """Read a batch of (peer, frames) from `messages`. Nothing is counted before its turn in `answer`.
+
+        A fold flushes the interpreter from the CPU's caches, so that reading one message after each costs
+        several times as much as reading many and then folding them all.
+        """
+        room = self._batch
+        for peer, frames in messages:
+            room -= _ITEM_BYTES
+            if item := self._read(peer, frames, now):
+                self._inbox.append((peer, item))
+            if isinstance(item, _Checked):
+                room -= item.size + _ITEM_BYTES * len(item.slices)
+            if room <= 0:
+                return
+
+    def answer(self, now: float) -> tuple[bytes, Message]:
+        """Deal with the oldest message that it `owes` a reply. Call `due_grants` after a few."""
+        peer, item = self._inbox.popleft()
+        if not isinstance(item, Grant):
+            self.grants.release((peer, item.seq), now)
+        if isinstance(item, Message):
+            return peer, item
         try:
-            message = _DECODER.decode(frames[0])
-            seq = message.seq
-            if isinstance(message, Reserve):
-                return Grant(seq) if self.grants.reserve((peer, seq), message.bytes, now) else None
-            assert isinstance(message, Push)
-            self.grants.release((peer, seq), now)
-            self._take(message, frames[1:])
+            self._check_channels(item)
         except RefusedError as error:
-            self.refused += error.code != "stale"
-            return Refusal(error.seq if isinstance(error, HeaderError) else seq, error.code, str(error))
-        return Ack(seq, self.epoch, self.mark)
+            return peer, self._refuse(item.seq, error)
+        for step, piece in item.slices:
+            if fresh := self.stores[piece.field].fold(item.member, step, piece, item.weights):
+                self._trends[piece.field].see(fresh)
+        self.mark += bool(item.slices)
+        self.received += item.size
+        self.values += item.values
+        return peer, Ack(item.seq, self.epoch, self.mark)
 
     def due_grants(self, now: float) -> Iterator[tuple[bytes, Grant]]:
         return ((peer, Grant(seq)) for peer, seq in self.grants.due(now))
 
-    def _take(self, push: Push, payload: Sequence[Buffer]) -> None:
+    def _refuse(self, seq: int, error: RefusedError) -> Refusal:
+        self.refused += error.code != "stale"
+        return Refusal(seq, error.code, str(error))
+
+    def _read(self, peer: bytes, frames: Sequence[Buffer], now: float) -> _Checked | Message | None:
+        """A push to fold, or else the reply if there is one yet."""
+        seq = 0
+        try:
+            message = _DECODER.decode(frames[0])
+            seq = message.seq
+            if isinstance(message, Push):
+                return self._check_push(message, frames[1:])
+            assert isinstance(message, Reserve)
+            return Grant(seq) if self.grants.reserve((peer, seq), message.bytes, now) else None
+        except RefusedError as error:
+            return self._refuse(error.seq if isinstance(error, HeaderError) else seq, error)
+
+    def _check_push(self, push: Push, payload: Sequence[Buffer]) -> _Checked:
         if push.epoch != self.epoch:
             raise RefusedError("this worker has restarted: say hello again", "stale")
         if len(payload) != 1:
             raise RefusedError(f"a push has one payload frame, not {len(payload)}")
         slices = read_slices(push.slices, payload[0])
-        if not slices:
-            return
-        member, weights = decode_ticket(push.ticket, self._views)
-        used: dict[tuple[int, int], int] = {}
-        steps = [self._check(member, piece, used) for piece in slices]  # all of them, before any is counted
-        for step, piece in zip(steps, slices, strict=True):
-            if fresh := self.stores[piece.field].fold(member, step, piece, weights):
-                self._trends[piece.field].see(fresh)
-        self.mark += 1
-        self.received += len(payload[0])
-        self.values += sum(entry[3] for entry in push.slices)
+        member, weights = decode_ticket(push.ticket, self._views) if slices else (0, _NO_WEIGHTS)
+        placed = [(self._check_slice(piece), piece) for piece in slices]
+        values = sum(entry[3] for entry in push.slices)
+        return _Checked(push.seq, member, weights, placed, len(payload[0]), values)
 
-    def _check(self, member: int, piece: Slice, used: dict[tuple[int, int], int]) -> int:
+    def _check_slice(self, piece: Slice) -> int:
         """The index of the slice's step."""
         number, step, first, ids, channels, _ = piece
         if number >= len(self._fields):
@@ -100,11 +153,17 @@ class Aggregator:
             raise RefusedError(
                 f"{name!r} has {len(field.controls)} controls: channels {channels} names others"
             )
-        if field.controls:
-            ledger = store.ledgers.get(index)
-            earlier = used.setdefault((number, step), (ledger and ledger.channels(member)) or channels)
+        return index
+
+    def _check_channels(self, push: _Checked) -> None:
+        used: dict[tuple[int, int], int] = {}
+        for index, (number, step, _, _, channels, _) in push.slices:
+            if not (controls := self._fields[number].controls):
+                continue
+            name, ledger = self._names[number], self.stores[number].ledgers.get(index)
+            earlier = used.setdefault((number, step), (ledger and ledger.channels(push.member)) or channels)
             if earlier != channels:
-                words = (name, *field.controls)
+                words = (name, *controls)
                 was, now = (
                     [word for bit, word in enumerate(words) if c >> bit & 1] for c in (earlier, channels)
                 )
@@ -112,7 +171,6 @@ class Aggregator:
                     f"it has pushed {was} at step {step} of {name!r}, and now pushes {now}. A field and its "
                     "controls travel together, the same ones in every rank and rerun."
                 )
-        return index
 
     def progress(self) -> Progress:
         progress = Progress()

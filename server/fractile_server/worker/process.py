@@ -43,7 +43,9 @@ T = TypeVar("T")
 Answer = tuple[Any, list[Buffer]]
 
 _DECODER = Decoder(Call, Alive, Farewell, Refusal, wary=False)
-_TURN = 0.002  # seconds of pushes before the coordinator gets a turn
+_TURN = 0.02  # seconds of folding before the replies leave and the coordinator gets a turn
+_SHORT_TURN, _CALLS_APART = 0.002, 0.05  # a map or a checkpoint is many calls, one after another
+_LOGGED = 100  # refusals
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,8 @@ class Worker:
         dial(self._control, options.coordinator.address)
         self._clock = AwakeClock()
         self._heard, self._pulsed = 0.0, -PULSE
+        self._called = -_CALLS_APART
+        self._logged = 0
         self._running = True
         self._notice: int | None = None  # the mark that a signal wants on disk
         self._signalled = self._leaving = False
@@ -103,7 +107,8 @@ class Worker:
     def _turn(self, lifeline: int | None) -> None:
         watched: list[Any] = [self._control, *([self._data.socket] if self._open else [])]
         watched += [] if lifeline is None else [lifeline]
-        ready = dict(zmq.zmq_poll([(item, 1) for item in watched], 100))
+        owes = self._open and self._aggregator and self._aggregator.owes
+        ready = dict(zmq.zmq_poll([(item, 1) for item in watched], 0 if owes else 100))
         self._clock.advance()
         if lifeline in ready:
             self._running = False
@@ -115,26 +120,29 @@ class Worker:
         self._pulse()
 
     def _from_clients(self, aggregator: Aggregator) -> None:
+        """Read a batch of messages, fold it, and only then reply: each part finds its code in the cache."""
         clock, data = self._clock, self._data
-        until = clock.now + _TURN
-        while clock.now < until:
-            if ready := readable(data.socket):
-                self._serve_client(aggregator)
-                clock.advance()
-            else:
-                aggregator.grants.expire(clock.now)
-            for peer, grant in aggregator.due_grants(clock.now):
-                if not data.send(peer, [encode(grant)]):
-                    aggregator.grants.release((peer, grant.seq), clock.now)
-            if not ready:
-                return
-
-    def _serve_client(self, aggregator: Aggregator) -> None:
-        peer, frames = self._data.receive()
-        if reply := aggregator.handle(peer, frames, self._clock.now):
-            if isinstance(reply, Refusal) and reply.code != "stale" and aggregator.refused <= 100:
+        if not aggregator.owes:
+            aggregator.admit(data.waiting(), clock.now)
+            self._grant(aggregator)
+        until = clock.now + (_SHORT_TURN if clock.now - self._called < _CALLS_APART else _TURN)
+        replies = []
+        while aggregator.owes and clock.now < until:
+            replies.append(aggregator.answer(clock.now))
+            clock.advance()
+        for peer, reply in replies:
+            if isinstance(reply, Refusal) and reply.code != "stale" and self._logged < _LOGGED:
+                self._logged += 1
                 log.warning("refused a message: %s", reply.reason)
-            self._data.send(peer, [encode(reply)])
+            data.send(peer, [encode(reply)])
+        if not aggregator.owes and not readable(data.socket):
+            aggregator.grants.expire(clock.now)
+        self._grant(aggregator)
+
+    def _grant(self, aggregator: Aggregator) -> None:
+        for peer, grant in aggregator.due_grants(self._clock.now):
+            if not self._data.send(peer, [encode(grant)]):
+                aggregator.grants.release((peer, grant.seq), self._clock.now)
 
     def _pulse(self) -> None:
         now, options = self._clock.now, self._options
@@ -174,6 +182,8 @@ class Worker:
                 self._tell(Result(message.seq, [], str(error)))
                 raise
             self._control.send_multipart(result_frames(message.seq, value, buffers), copy=False)
+            self._clock.advance()
+            self._called = self._clock.now
         elif isinstance(message, Farewell):
             self._notice = None
         elif isinstance(message, Refusal) and message.code == "stale":
