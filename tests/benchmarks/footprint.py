@@ -14,6 +14,7 @@ ROBUSTNESS = (
 CASES = {
     "the standard work": Work(),
     "the same from 10 ranks to 2 workers": Work(ranks=10, workers=2),
+    "the same from 4 ranks, each cell to a random one": Work(ranks=4, layout="random"),
     "10 million cells, 2 steps": Work(cells=10_000_000, steps=2, members=5),
     "1,000 cells, 1,000 steps": Work(cells=1000, steps=1000),
     "one scalar, 5,000 members": Work(cells=1, steps=1, members=5000),

@@ -3,27 +3,28 @@
 import threading
 import time
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
-from statistics import median
 
-from kernel import iterative_stats_rate
-from workload import Work, cpu_seconds, push, run, serving, table, typical
+import numpy as np
+from kernel import iterative_stats
+from workload import TURNS, Work, cpu_seconds, push, serving, side_by_side, table
 
-REPEATS = 3
+REPEATS = 5
 STANDARD = Work()
-LONG = Work(members=80)  # long enough for several fetches or checkpoints
+WAYS = {"Fractile over TCP": STANDARD, "with CURVE": Work(arguments=("--secure",))}
+PEER = "iterative-stats, in process"
+MEMBERS, LONG_TURNS = 400, 8  # a turn lasts for several fetches or checkpoints
 
 
 @contextmanager
-def each_second(action):
+def every(seconds, action, server):
     stop = threading.Event()
 
     def repeat():
-        due = time.monotonic() + 0.5
+        due = time.monotonic() + seconds / 2
         while not stop.wait(max(due - time.monotonic(), 0)):
-            action()
-            due += 1
+            action(server.study)
+            due += seconds
 
     thread = threading.Thread(target=repeat)
     thread.start()
@@ -34,8 +35,19 @@ def each_second(action):
         thread.join()
 
 
-def fetching(orders, server):
-    return each_second(lambda: server.study.quantiles("u", 0, orders=orders))
+def fetch(orders, study):
+    study.quantiles("u", 0, orders=orders)
+
+
+def checkpoint(study):
+    study.checkpoint()
+
+
+DISTURBANCES = {
+    "a map of one order fetched each second": partial(every, 1, partial(fetch, 0.95)),
+    "a map of five orders fetched each second": partial(every, 1, partial(fetch, None)),
+    "a checkpoint always being written": partial(every, 0, checkpoint),
+}
 
 
 def one_checkpoint():
@@ -47,42 +59,39 @@ def one_checkpoint():
         return server.study.info()["checkpoint"]["bytes"], cpu_seconds(server) - cpu, wall
 
 
+def disturbed():
+    works = {"undisturbed": Work(members=MEMBERS)}
+    works |= {name: Work(members=MEMBERS, meanwhile=each) for name, each in DISTURBANCES.items()}
+    return dict(zip(works, side_by_side(*works.values(), turns=LONG_TURNS), strict=True))
+
+
 def measure():
-    cases = {
-        "standard": partial(run, STANDARD),
-        "with CURVE": partial(run, replace(STANDARD, arguments=("--secure",))),
-        "undisturbed": partial(run, LONG),
-        "a map of one order fetched each second": partial(run, LONG, partial(fetching, 0.95)),
-        "a map of five orders fetched each second": partial(run, LONG, partial(fetching, None)),
-        "a checkpoint always being written": partial(
-            run, replace(LONG, arguments=("--checkpoint-every", "0.1"))
-        ),
-    }
-    rounds, peer = [], []
-    for _ in range(REPEATS):  # in turns, since a shared machine's speed drifts
-        peer.append(iterative_stats_rate(STANDARD.cells, 2, STANDARD.members))  # its steps are independent
-        rounds.append({name: case() for name, case in cases.items()})
+    rates = []
+    for _ in range(REPEATS):
+        peer = iterative_stats(STANDARD.cells, STANDARD.members, TURNS)
+        rates.append([cost.rate for cost in side_by_side(*WAYS.values(), peer)])
     return {
-        "costs": {name: typical([each[name] for each in rounds]) for name in cases},
-        "peer": median(peer),
+        "rates": dict(zip([*WAYS, PEER], np.transpose(rates), strict=True)),
+        "costs": disturbed(),
         "checkpoint": one_checkpoint(),
     }
 
 
 def report(data):
-    costs, peer = dict(data["costs"]), data["peer"]
-    rates = {"Fractile over TCP": costs.pop("standard").rate, "with CURVE": costs.pop("with CURVE").rate}
-    rates["iterative-stats, in process"] = peer
+    costs, rates = data["costs"], data["rates"]
     calm = costs["undisturbed"].wall
     size, cpu, wall = data["checkpoint"]
     return "\n\n".join(
         [
             table(
                 ["Standard work", "Million values a server CPU second", "Times iterative-stats"],
-                [[name, f"{rate / 1e6:.0f}", f"{rate / peer:.1f}"] for name, rate in rates.items()],
+                [
+                    [name, _spread(each / 1e6, ".0f"), _spread(each / rates[PEER], ".1f")]
+                    for name, each in rates.items()
+                ],
             ),
             table(
-                [f"{LONG.members} members", "Million values a second", "Slower by"],
+                [f"{MEMBERS} members", "Million values a second", "Slower by"],
                 [
                     [name, f"{cost.values / cost.wall / 1e6:.0f}", f"{1 - calm / cost.wall:.0%}"]
                     for name, cost in costs.items()
@@ -91,3 +100,8 @@ def report(data):
             f"One checkpoint of {size / 1e6:.0f} MB takes {wall:.2f} s, and {cpu:.2f} s of server CPU.",
         ]
     )
+
+
+def _spread(figures, form):
+    low, middle, high = (format(figure, form) for figure in np.quantile(figures, [0, 0.5, 1]))
+    return middle if low == high else f"{middle} ({low} to {high})"

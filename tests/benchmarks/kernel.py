@@ -1,10 +1,11 @@
-"""The speed of the kernel, in CPU time and without any transport. Run it alone, or call `measure`."""
+"""The speed of the kernel, in CPU time and without any transport."""
 
 import logging
 import time
 from collections import defaultdict
 
 import numpy as np
+from workload import Cost
 
 from fractile_server.estimators import Accumulator, Recipe
 
@@ -30,21 +31,25 @@ def _states(accumulator, steps):
     return states
 
 
-def iterative_stats_rate(cells, steps, members):
-    """Values per CPU second of the iterative-stats package, in process, for our default statistics."""
+def iterative_stats(cells, members, turns):
+    """Yields the cost so far, like `workload.pushing`, of that package in process for our default statistics.
+
+    It gets one step only: its steps are independent, and fewer can only help its caches.
+    """
     from iterative_stats.iterative_extrema import IterativeExtrema
     from iterative_stats.iterative_quantile import IterativeQuantile
     from iterative_stats.iterative_variance import IterativeVariance
 
     logging.getLogger().setLevel(logging.WARNING)  # importing it turns on debugging output
     seconds, fields = 0.0, _members(cells, members)
-    for _ in range(steps):  # a step at a time, which needs less memory and can only help its caches
-        statistics = [IterativeQuantile(cells, alpha=order, max_it=members) for order in ORDERS]
-        statistics += [IterativeVariance(cells), IterativeExtrema(cells)]  # the variance keeps the mean
-        for member, values in enumerate(fields):
+    statistics = [IterativeQuantile(cells, alpha=order, max_it=members) for order in ORDERS]
+    statistics += [IterativeVariance(cells), IterativeExtrema(cells)]  # the variance keeps the mean
+    yield Cost(cells * members, seconds, seconds, 0.0)
+    for turn in np.array_split(np.arange(members), turns):
+        for member in turn:
             for statistic in statistics:  # it keeps the first array, and writes to it
-                seconds += _seconds(statistic.increment, values if member else values.copy())
-    return cells * steps * members / seconds
+                seconds += _seconds(statistic.increment, fields[member] if member else fields[0].copy())
+        yield Cost(cells * members, seconds, seconds, 0.0)
 
 
 def _rates(cells, steps, members):
@@ -61,23 +66,24 @@ def _rates(cells, steps, members):
     return {"kernel": total / kernel, "bare": total / bare, "read": read, "bytes": 8 * len(accumulator.rows)}
 
 
-def _scattered(cells, members):
-    """Seconds a value, by the way that ranks share the cells. Clients sort ids before they send them."""
-    every = np.arange(cells, dtype=np.uint32)
-    owners = {
-        "all cells, permuted": np.zeros(cells),
-        "runs of 101 cells, dealt to 4 ranks": every // 101 % 4,
-        "every second cell": every % 2,
-        "every fourth cell": every % 4,
-        "a random quarter": np.random.default_rng(1).integers(4, size=cells),
+def _other_fields(cells, members):
+    """Seconds a value for fields that leave the fastest path. They take turns with a normal one."""
+    generator = np.random.default_rng(1)
+    coasts = np.where(np.arange(cells) // 300 % 3, 1.0, np.nan)
+    holes = np.where(generator.random(cells + members) < 0.01, np.nan, 1.0)
+    fields = {
+        "normal": lambda normal, member: normal,
+        "lognormal": lambda normal, member: np.exp(normal),
+        "70% zeros": lambda normal, member: np.maximum(normal - 0.524, 0),
+        "spanning decades (lognormal, σ = 5)": lambda normal, member: np.exp(5 * normal),
+        "a third masked, in stretches of 300 cells": lambda normal, member: normal * coasts,
+        "1% NaN, elsewhere in each member": lambda normal, member: normal * holes[member:][:cells],
     }
-    ranks = {name: [every[owner == rank] for rank in np.unique(owner)] for name, owner in owners.items()}
     accumulator, seconds = Accumulator(Recipe(ORDERS), cells), defaultdict(float)
-    plain, *states = _states(accumulator, 1 + len(ranks))
-    for values in _members(cells, members):
-        seconds["a range"] += _seconds(accumulator.update, plain, 0, None, values)
-        for state, (name, parts) in zip(states, ranks.items(), strict=True):
-            seconds[name] += sum(_seconds(accumulator.update, state, 0, ids, values[ids]) for ids in parts)
+    states = _states(accumulator, len(fields))
+    for member, normal in enumerate(_members(cells, members)):
+        for state, (name, field) in zip(states, fields.items(), strict=True):
+            seconds[name] += _seconds(accumulator.update, state, 0, None, field(normal, member))
     return {name: total / cells / members for name, total in seconds.items()}
 
 
@@ -91,8 +97,7 @@ def measure(cells=1_000_000, steps=5, members=40):
     """Plain data for `report`: rates in values per CPU second, and times in CPU seconds."""
     return _rates(cells, steps, members) | {
         "work": [cells, steps, members],
-        "iterative_stats": iterative_stats_rate(cells, steps, members),
-        "scattered": _scattered(cells, members),
+        "fields": _other_fields(cells, members),
         "one_cell": _one_cell(),
     }
 
@@ -104,18 +109,17 @@ def report(data):
     rates = {
         f"Fractile's kernel, {data['bytes']} bytes a cell": data["kernel"],
         "A bare read-and-write pass over the same state": data["bare"],
-        "iterative-stats": data["iterative_stats"],
     }
     lines = [
         f"| {work} | Million values per CPU second | Kernel ÷ this |",
         "|---|---|---|",
         *(f"| {name} | {rate / 1e6:.0f} | {data['kernel'] / rate:.2f} |" for name, rate in rates.items()),
         "",
-        "| A rank pushes | Nanoseconds a value in the kernel | Times a range |",
+        "| The field is | Nanoseconds a cell in the kernel | Times a normal one |",
         "|---|---|---|",
         *(
-            f"| {name} | {seconds * 1e9:.1f} | {seconds / data['scattered']['a range']:.1f} |"
-            for name, seconds in data["scattered"].items()
+            f"| {name} | {seconds * 1e9:.1f} | {seconds / data['fields']['normal']:.1f} |"
+            for name, seconds in data["fields"].items()
         ),
         "",
         "| Call | CPU time |",
@@ -124,7 +128,3 @@ def report(data):
         f"| Read five quantile maps of {cells:,} cells | {data['read'] * 1e3:.0f} ms |",
     ]
     return "\n".join(lines)
-
-
-if __name__ == "__main__":
-    print(report(measure()))

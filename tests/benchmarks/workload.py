@@ -1,12 +1,13 @@
 """Ensembles pushed over TCP at a real server, and what they cost it."""
 
+import ctypes
 import multiprocessing
 import tempfile
 import time
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from statistics import median
 
 import numpy as np
 import psutil
@@ -15,6 +16,7 @@ import fractile
 from servers import Server
 
 _SPARE = 4096  # each push is another window on one random array, so that making it costs nothing
+TURNS = 10  # works that are compared take so many turns, since a shared machine's speed drifts within seconds
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Work:
     workers: int = 1
     arguments: tuple[str, ...] = ()
     more: str = ""  # lines for the study file
+    meanwhile: Callable = nullcontext  # gives the context, for a server, in which each turn runs
 
     @property
     def values(self):
@@ -74,10 +77,17 @@ def serving(study, *arguments, workers=1):
 
 def cpu_seconds(server):
     parent = psutil.Process(server.process.pid)
-    return sum(sum(process.cpu_times()[:2]) for process in (parent, *parent.children()))
+    return sum(_cpu_clock(process.pid) for process in (parent, *parent.children()))
 
 
-def _rank(connection, work, rank, gate, spent):
+def _cpu_clock(pid):
+    """All threads, user and system. psutil's figures come in ticks of 10 ms, too coarse for one turn."""
+    clock = ctypes.c_int()
+    assert ctypes.CDLL(None).clock_getcpuclockid(pid, ctypes.byref(clock)) == 0
+    return time.clock_gettime(clock.value)
+
+
+def _rank(connection, work, rank, turns, gate, spent):
     cells = work.cells_of(rank)
     size = cells.stop - cells.start if isinstance(cells, slice) else len(cells)
     generator = np.random.default_rng(rank)
@@ -85,47 +95,68 @@ def _rank(connection, work, rank, gate, spent):
     offsets = generator.integers(_SPARE, size=(work.members, work.steps))
     inputs = np.random.default_rng(1).normal(size=work.members)
     fractile.connect(connection, 0, {"K": inputs[0]}).close()
-    gate.wait()
-    started = time.process_time()
-    for member in range(work.members):
-        with fractile.connect(connection, member, {"K": inputs[member]}) as run:
-            for step, offset in enumerate(offsets[member]):
-                run.push("u", source[offset : offset + size], step, cells=cells)
-    spent[rank] = time.process_time() - started
+    for members in np.array_split(np.arange(work.members), turns):
+        gate.wait()
+        started = time.process_time()
+        for member in members:
+            with fractile.connect(connection, member, {"K": inputs[member]}) as run:
+                for step, offset in enumerate(offsets[member]):
+                    run.push("u", source[offset : offset + size], step, cells=cells)
+        spent[rank] += time.process_time() - started
+        gate.wait()
     gate.wait()
 
 
-def push(server, work, meanwhile=nullcontext):
-    """Each rank is a process, and pushes as fast as the server lets it."""
+def pushing(server, work, turns):
+    """Yields the cost so far: once the ranks are ready, and then after each turn.
+
+    Each rank is a process, and pushes as fast as the server lets it.
+    """
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["workload"])
     gate, spent = context.Barrier(work.ranks + 1, timeout=900), context.Array("d", work.ranks)
     ranks = [
-        context.Process(target=_rank, args=(server.connection, work, rank, gate, spent), daemon=True)
+        context.Process(target=_rank, args=(server.connection, work, rank, turns, gate, spent), daemon=True)
         for rank in range(work.ranks)
     ]
     for rank in ranks:
         rank.start()
-    with meanwhile():
-        gate.wait()
-        cpu, started = cpu_seconds(server), time.perf_counter()
-        gate.wait()
-        cost = Cost(work.values, cpu_seconds(server) - cpu, time.perf_counter() - started, sum(spent))
+    while gate.n_waiting < work.ranks:
+        assert all(rank.is_alive() for rank in ranks)
+        time.sleep(0.01)
+    cpu = wall = 0.0
+    for _ in range(turns):
+        yield Cost(work.values, cpu, wall, sum(spent))
+        with work.meanwhile(server):
+            before, started = cpu_seconds(server), time.perf_counter()
+            gate.wait()
+            gate.wait()
+            cpu, wall = cpu + cpu_seconds(server) - before, wall + time.perf_counter() - started
+    gate.wait()
     for rank in ranks:
         rank.join()
     assert server.study.info()["progress"]["tallies"]["counted"] == work.values
+    yield Cost(work.values, cpu, wall, sum(spent))
+
+
+def push(server, work):
+    *_, cost = pushing(server, work, 1)
     return cost
 
 
-def run(work, meanwhile=None):
-    """The cost of `work` on a new server, start-up left out and the first touch of its state included."""
-    with serving(work.study, *work.arguments, workers=work.workers) as server:
-        return push(server, work, (lambda: meanwhile(server)) if meanwhile else nullcontext)
+def side_by_side(*works, turns=TURNS):
+    """The costs of works that take turns, each on a new server whose start-up is left out.
 
+    In place of a work there may be a generator like `pushing`.
+    """
+    with ExitStack() as stack:
 
-def typical(costs):
-    """The median of each figure."""
-    return Cost(*(median(figures) for figures in zip(*(vars(cost).values() for cost in costs), strict=True)))
+        def start(work):
+            server = stack.enter_context(serving(work.study, *work.arguments, workers=work.workers))
+            return pushing(server, work, turns)
+
+        *_, costs = zip(*(start(work) if isinstance(work, Work) else work for work in works), strict=True)
+        return costs
 
 
 def table(header, rows):
