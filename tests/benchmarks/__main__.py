@@ -11,6 +11,8 @@ import sys
 import time
 from pathlib import Path
 
+import psutil
+
 sys.path.insert(1, str(Path(__file__).resolve().parents[1]))
 
 SECTIONS = ("kernel", "ingest", "scaling", "solver_side", "footprint", "accuracy")
@@ -24,9 +26,11 @@ def main():
         parser.error(f"no section {', '.join(sorted(unknown))}")
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
     for name in chosen:
-        section, started = importlib.import_module(name), time.monotonic()
+        section, started, stolen = importlib.import_module(name), time.monotonic(), psutil.cpu_times().steal
         report = section.report(section.measure())
-        print(f"\n## {name} ({time.monotonic() - started:.0f} s)\n\n{report}", flush=True)
+        seconds = time.monotonic() - started
+        share = (psutil.cpu_times().steal - stolen) / seconds / os.cpu_count()
+        print(f"\n## {name} ({seconds:.0f} s, {share:.0%} stolen by the host)\n\n{report}", flush=True)
 
 
 if __name__ == "__main__":
