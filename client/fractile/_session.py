@@ -34,7 +34,7 @@ from fractile_protocol.slices import Slice
 
 _TICK = 0.025  # seconds between looks at retries and deadlines
 _STALE_GRANT = 0.5
-_SPIN = 0.0004  # seconds: a nearby server answers about as fast as an idle core wakes up
+_SPIN = 0.001  # seconds: a nearby server answers about as fast as an idle core wakes up
 _LINGER = 100  # milliseconds for a last goodbye to leave
 _LARGE = 256 << 10  # bytes
 _IDLE = 30.0  # with no run for this long, the connections are closed

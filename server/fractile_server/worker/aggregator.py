@@ -19,6 +19,7 @@ from fractile_server.state.store import Store
 from fractile_server.ticket import decode_ticket
 from fractile_server.worker.grants import Grants
 from fractile_server.worker.trend import TrendWatch
+from fractile_server.worker.vigil import Vigil
 
 _DECODER = Decoder(Push, Reserve)
 _NO_WEIGHTS = np.empty(0)
@@ -48,6 +49,7 @@ class Aggregator:
         self.refused = 0
         # The other half is for connections, what clients send with no grant, and gaps in the heap.
         self.grants = Grants(budget // 2)
+        self.vigil = Vigil()
         self._inbox: deque[tuple[bytes, _Checked | Message]] = deque()  # in order of arrival
         self._batch = min(_BATCH_BYTES, budget // 8)  # bytes
         self._names = list(study.fields)
@@ -102,6 +104,7 @@ class Aggregator:
         self.mark += bool(item.slices)
         self.received += item.size
         self.values += item.values
+        self.vigil.see(peer, item.member, item.values, now)
         return peer, Ack(item.seq, self.epoch, self.mark)
 
     def due_grants(self, now: float) -> Iterator[tuple[bytes, Grant]]:

@@ -107,8 +107,7 @@ class Worker:
     def _turn(self, lifeline: int | None) -> None:
         watched: list[Any] = [self._control, *([self._data.socket] if self._open else [])]
         watched += [] if lifeline is None else [lifeline]
-        owes = self._open and self._aggregator and self._aggregator.owes
-        ready = dict(zmq.zmq_poll([(item, 1) for item in watched], 0 if owes else 100))
+        ready = self._wait([(item, 1) for item in watched])
         self._clock.advance()
         if lifeline in ready:
             self._running = False
@@ -118,6 +117,17 @@ class Worker:
         if self._open and self._aggregator:
             self._from_clients(self._aggregator)
         self._pulse()
+
+    def _wait(self, items: list[tuple[Any, int]]) -> dict[Any, int]:
+        if self._open and self._aggregator:
+            if self._aggregator.owes:
+                return dict(zmq.zmq_poll(items, 0))
+            while self._clock.now < self._aggregator.vigil.until:
+                if ready := zmq.zmq_poll(items, 0):
+                    return dict(ready)
+                os.sched_yield()
+                self._clock.advance()
+        return dict(zmq.zmq_poll(items, 100))
 
     def _from_clients(self, aggregator: Aggregator) -> None:
         """Read a batch of messages, fold it, and only then reply: each part finds its code in the cache."""
