@@ -118,6 +118,13 @@ def test_a_slice_that_differs_from_the_seated_one_in_a_single_id():
     twins.check()
 
 
+def test_a_few_cells_of_several_ranks_in_one_slice():
+    twins = Twins()
+    twins.member(dealt(twins.rng))
+    twins.member([CELLS[:8], CELLS[8::1300].copy()])
+    twins.check()
+
+
 def test_a_rank_may_come_late_or_never():
     twins = Twins()
     parts = dealt(twins.rng, 4)

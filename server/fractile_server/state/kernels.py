@@ -117,6 +117,31 @@ def look_up(
     return breaks, not falls
 
 
+@compiled(types.uint64(types.uint64))
+def _ones(word: np.uint64) -> np.uint64:
+    """The number of set bits. The compiler knows this loop, and makes it one instruction."""
+    count = _at(0)
+    while word:
+        word &= word - _at(1)
+        count += _at(1)
+    return count
+
+
+@compiled(types.intp[::1](_IDS, types.int64))
+def order_of(seats: NDArray[np.uint32], stop: int) -> NDArray[np.intp]:
+    """`argsort` of distinct seats below `stop`, in linear time: a bitmap counts those below each."""
+    words = np.zeros(stop // 64 + 1, np.uint64)
+    before, order = np.zeros_like(words), np.empty(len(seats), np.intp)
+    for each in seats:
+        words[_at(each) >> _at(6)] |= _at(1) << (_at(each) & _at(63))
+    for k in range(len(words) - 1):
+        before[k + 1] = before[k] + _ones(words[k])
+    for i in range(len(seats)):
+        word, lower = _at(seats[i]) >> _at(6), (_at(1) << (_at(seats[i]) & _at(63))) - _at(1)
+        order[before[word] + _ones(words[word] & lower)] = i
+    return order
+
+
 @compiled(types.int64(_TABLE, _TABLE, types.int64, types.int64, _IDS, types.int64, _TABLE))
 def seat(
     seats: NDArray[np.uint32],

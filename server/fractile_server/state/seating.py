@@ -19,6 +19,7 @@ Words = NDArray[np.uint64]
 _LEAST_CELLS = 4096  # in a smaller bank, a message costs more than its values do
 _LONG_RUN = 256  # consecutive seats that fold nearly as fast as a range
 _MOVES = 1 << 21  # cells × steps × views that one slice may move, which takes some tenths of a second
+_SPARSE = 1024  # seats for each of a slice's, past which sorting beats a bitmap of them all
 _NO_IDS = np.empty(0, np.uint32)
 
 
@@ -75,7 +76,7 @@ class Seating:
         gather(self._state[steps[0] : steps[1]], views[0], self.seats[cells[0] : cells[1]], out)
 
     def _route(self, piece: Placed) -> Placed:
-        from fractile_server.state.kernels import are_shifted, look_up
+        from fractile_server.state.kernels import are_shifted, look_up, order_of
 
         start, ids, values = piece
         count = values.shape[1]
@@ -99,9 +100,7 @@ class Seating:
             return Placed(int(found[0]), None, values)
         if rising:
             return Placed(0, found, values)
-        keys = found.astype(np.uint64) << np.uint64(32) | np.arange(count, dtype=np.uint64)
-        keys.sort()  # several times faster than argsort
-        order = keys.astype(np.uint32)
+        order = order_of(found, self._cells) if count * _SPARSE > self._cells else found.argsort()
         return Placed(0, found.take(order), values.take(order, axis=1))
 
     def _begin(self) -> None:
