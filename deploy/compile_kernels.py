@@ -8,7 +8,8 @@ import sys
 import tomllib
 from pathlib import Path
 
-import fractile_server.state.kernels  # noqa: F401
+import fractile_server.state.kernels
+import fractile_server.state.seat_kernels  # noqa: F401
 from fractile_protocol.study import parse_study
 from fractile_server.demo import plume
 from fractile_server.state.plan import plan_banks

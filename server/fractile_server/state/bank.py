@@ -12,10 +12,9 @@ from numpy.typing import NDArray
 from fractile_protocol.slices import Ids, Values
 from fractile_server.estimators.controls import ControlsAccumulator
 from fractile_server.state.plan import BankPlan, Span
-from fractile_server.state.seating import Seating
+from fractile_server.state.seating import Seating, Words
 
 Floats = NDArray[np.float64]
-Words = NDArray[np.uint64]  # state is moved as bits: some rows are not floats
 
 _HUGE_PAGE = 2 << 20
 _GATHERED = 1 << 20  # bytes of state at a time, for a map of cells that have moved
@@ -37,6 +36,7 @@ class Bank:
     def prepare(self) -> None:
         """Compile the kernel and take the memory now, before any state is loaded and any client waits."""
         self.accumulator.prepare()
+        self._seating.prepare()
         self._state.reshape(-1)[:: mmap.PAGESIZE // 8] = 0
 
     def fold(

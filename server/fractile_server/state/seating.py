@@ -13,8 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fractile_protocol.slices import Ids, Values
+from fractile_server.state.plan import Span
 
-Words = NDArray[np.uint64]
+Words = NDArray[np.uint64]  # state is moved as bits: some rows are not floats
 
 _LEAST_CELLS = 4096  # in a smaller bank, a message costs more than its values do
 _LONG_RUN = 256  # consecutive seats that fold nearly as fast as a range
@@ -51,7 +52,12 @@ class Seating:
         self._apart = 0  # values that came in short runs since the last seating
         self._patience = 1  # in passes over the state. It grows, since ranks may split each member anew
 
-    def loaded(self, steps: tuple[int, int]) -> None:
+    def prepare(self) -> None:
+        """Compile or load its loops now, unless the bank is too small ever to need them."""
+        if self._cells >= _LEAST_CELLS:
+            import fractile_server.state.seat_kernels  # noqa: F401
+
+    def loaded(self, steps: Span) -> None:
         """Say that the state of these steps is about to be written by position."""
         assert self.seats is None, "a worker loads its state before it takes any push"
         self._used[steps[0] : steps[1]] = True
@@ -64,11 +70,9 @@ class Seating:
         self._used[step] = True
         return placed
 
-    def gather(
-        self, steps: tuple[int, int], views: tuple[int, int], cells: tuple[int, int], out: Words
-    ) -> None:
+    def gather(self, steps: Span, views: Span, cells: Span, out: Words) -> None:
         """Copy a range of positions into the state `out`, which may have any width."""
-        from fractile_server.state.kernels import gather
+        from fractile_server.state.seat_kernels import gather
 
         assert self.seats is not None and 0 <= cells[0] <= cells[1] <= self._cells
         assert out.shape[:2] == (steps[1] - steps[0], views[1] - views[0])
@@ -76,7 +80,7 @@ class Seating:
         gather(self._state[steps[0] : steps[1]], views[0], self.seats[cells[0] : cells[1]], out)
 
     def _route(self, piece: Placed) -> Placed:
-        from fractile_server.state.kernels import are_shifted, look_up, order_of
+        from fractile_server.state.seat_kernels import are_shifted, look_up, order_of
 
         start, ids, values = piece
         count = values.shape[1]
@@ -112,7 +116,7 @@ class Seating:
 
     def _seat(self, start: int, ids: Ids, count: int) -> None:
         """Give the next seats to those of these cells that have none yet."""
-        from fractile_server.state.kernels import exchange, seat
+        from fractile_server.state.seat_kernels import exchange, seat
 
         assert self.seats is not None
         steps = np.flatnonzero(self._used & (not self._rest_empty))
