@@ -29,9 +29,12 @@ def handle(worker, peer, frames):
     return worker.answer(0.0)[1] if worker.owes else None
 
 
+def frames(seq, slices, payload, member=0, epoch="e"):
+    return [encode(Push(seq, epoch, encode_ticket(member, np.empty(0)), slices)), payload]
+
+
 def push(worker, slices, payload, member=0, epoch="e", seq=1, peer=b"p"):
-    header = encode(Push(seq, epoch, encode_ticket(member, np.empty(0)), slices))
-    return handle(worker, peer, [header, payload])
+    return handle(worker, peer, frames(seq, slices, payload, member, epoch))
 
 
 def read(worker, name, step=0):
@@ -82,10 +85,6 @@ def test_a_member_cannot_change_its_channels():
     reply = push(worker, [[1, 0, 2, 2, 8, 3, 0]], np.ones(4).tobytes())
     assert "has pushed ['z']" in reply.reason
     assert "now pushes ['y', 'z']" in reply.reason
-
-
-def frames(seq, slices, payload, member=0):
-    return [encode(Push(seq, "e", encode_ticket(member, np.empty(0)), slices)), payload]
 
 
 def test_a_batch_is_answered_in_order_and_counts_only_what_is_answered():
@@ -149,6 +148,15 @@ def test_a_worker_stays_awake_only_between_small_members_and_only_briefly(second
     vigil.see(*second)
     assert (vigil.until > second[-1]) == awake
     assert vigil.until < second[-1] + 0.01
+
+
+def test_the_probe_of_a_flush_is_not_taken_for_another_member():
+    worker = aggregator()
+    push(worker, [[0, 0, 4, 1, 8, 1, 0]], bytes(8), member=7)
+    push(worker, [], b"", member=7)
+    assert worker.vigil.until < 0
+    push(worker, [[0, 0, 4, 1, 8, 1, 0]], bytes(8), member=8)
+    assert worker.vigil.until > 0
 
 
 def test_another_epoch_is_stale():

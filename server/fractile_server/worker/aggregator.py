@@ -101,10 +101,11 @@ class Aggregator:
         for step, piece in item.slices:
             if fresh := self.stores[piece.field].fold(item.member, step, piece, item.weights):
                 self._trends[piece.field].see(fresh)
-        self.mark += bool(item.slices)
-        self.received += item.size
-        self.values += item.values
-        self.vigil.see(peer, item.member, item.values, now)
+        if item.slices:  # else it is a probe, which names no member
+            self.mark += 1
+            self.received += item.size
+            self.values += item.values
+            self.vigil.see(peer, item.member, item.values, now)
         return peer, Ack(item.seq, self.epoch, self.mark)
 
     def due_grants(self, now: float) -> Iterator[tuple[bytes, Grant]]:
