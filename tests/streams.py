@@ -27,6 +27,12 @@ class Stream:
         return self.accumulator.read(self.state[0], 0, self.accumulator.cells, name, **how)
 
 
+def columns(accumulator, state):
+    """The bits of each cell, whatever the width."""
+    rows = state.view(np.uint64)[:, :, accumulator.first_row :].transpose(0, 2, 1, 3)
+    return rows.reshape(len(state), len(accumulator.rows), -1)[..., : accumulator.cells]
+
+
 def error_ratio(found, sample, law, orders=DEFAULT, axis=None):
     """The mean squared error against the law's quantiles, over that of the stored sample's quantiles."""
     truth = law.quantiles(orders)[:, None]

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from fractile_server.estimators import Recipe
 from laws import LAWS, mirrored
-from streams import DEFAULT, Stream
+from streams import DEFAULT, EXTREME, Stream
 
 WIDE = [
     "lognormal 5",
@@ -51,7 +51,7 @@ def test_the_top_order_is_seldom_far_too_low():
     ("recipe", "orders"),
     [
         (Recipe(DEFAULT), (0.1, 0.4, 0.6, 0.9)),
-        (Recipe((0.01, 0.05, 0.5, 0.95, 0.99)), (0.5, 0.95, 0.99)),
+        (Recipe(EXTREME), (0.5, 0.95, 0.99)),
         pytest.param(Recipe(tuple(np.arange(5, 96) / 100)), DEFAULT, marks=pytest.mark.system),
     ],
     ids=["interpolated", "extreme", "91 orders"],

@@ -15,19 +15,13 @@ from numpy.testing import assert_array_equal
 from fractile_server.estimators import Accumulator, Recipe, accumulator
 from fractile_server.estimators.counts import FULL
 from fractile_server.estimators.recipe import STATISTICS
-from streams import DEFAULT, Stream
+from streams import DEFAULT, Stream, columns
 
 RECIPES = [
     Recipe(DEFAULT),
     Recipe(DEFAULT, statistics=STATISTICS, thresholds=(0.0, 1.5), weighted=True),
     Recipe(DEFAULT, "rm", planned=100),
 ]
-
-
-def columns(accumulator, state):
-    """The bits of each cell, whatever the width."""
-    rows = state.view(np.uint64)[:, :, accumulator.first_row :].transpose(0, 2, 1, 3)
-    return rows.reshape(len(state), len(accumulator.rows), -1)[..., : accumulator.cells]
 
 
 def test_the_rows_are_those_that_checkpoints_hold():

@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 from fractile_server.estimators import Accumulator, Recipe
 from fractile_server.estimators.counts import FULL
 from fractile_server.estimators.machine import LANES
-from streams import DEFAULT, EXTREME, Stream
+from streams import DEFAULT, EXTREME, Stream, columns
 
 CELLS = 1024
 
@@ -34,10 +34,10 @@ def sample(members):
     return np.hstack(laws)
 
 
-def bits(state):
+def bits(accumulator, state):
     """By row and cell. NaN, which only an overflowed moment is, may have either sign."""
-    rows = state[0].transpose(1, 0, 2).reshape(state.shape[2], -1)[-11:]
-    return np.where(np.isnan(rows) & (np.arange(11) >= 9)[:, None], 0, rows.view(np.uint64))
+    rows, moments = columns(accumulator, state)[0], np.isin(accumulator.rows, ("mean", "m2"))
+    return np.where(np.isnan(rows.view(np.float64)) & moments[:, None], 0, rows)
 
 
 @pytest.mark.parametrize("orders", [DEFAULT, EXTREME], ids=["default", "extreme"])
@@ -48,7 +48,7 @@ def test_every_stage_is_the_general_update(orders):
     ours, theirs = staged.empty(), general.empty()
     for values in sample(130):
         assert staged.update(ours, 0, None, values) == general.update(theirs, 0, None, values) == 0
-        assert_array_equal(bits(ours), bits(theirs))
+        assert_array_equal(bits(staged, ours), bits(general, theirs))
 
 
 def test_cells_that_are_all_full_stay_full():
@@ -78,4 +78,5 @@ np.save("state.npy", Stream(np.load("sample.npy")).state)
     subprocess.run([sys.executable, "-c", program], cwd=tmp_path, env=environment, check=True)
     other = np.load(tmp_path / "state.npy")
     assert other.shape[-1] == 12 - LANES
-    assert_array_equal(bits(other), bits(Stream(values).state))
+    ours = Stream(values)
+    assert_array_equal(bits(ours.accumulator, other), bits(ours.accumulator, ours.state))
