@@ -59,7 +59,8 @@ def end_session(leader: int, grace: float = GRACE) -> None:
         late = time.monotonic() - deadline
         if late > grace:  # stuck in the kernel, or not ours to signal
             return
-        for process in known if late > 0 else known - warned:
+        # Parents mostly have the lower ids. A script that outlived its child would run its next line.
+        for process in sorted(known if late > 0 else known - warned, key=lambda process: process.pid):
             _quietly(process.kill if late > 0 else process.terminate)
         warned |= known
         time.sleep(0.02)
