@@ -9,12 +9,12 @@ import tomllib
 from pathlib import Path
 
 import fractile_server.state.kernels
-import fractile_server.state.seat_kernels  # noqa: F401
+import fractile_server.state.reordering_kernels  # noqa: F401
 from fractile_protocol.study import parse_study
 from fractile_server.demo import plume
+from fractile_server.members.views import describe_views
+from fractile_server.readers.study_file import read_study
 from fractile_server.state.plan import plan_banks
-from fractile_server.study_file import read_study
-from fractile_server.views import describe_views
 
 DEFAULTS = """
 fields.u = { shape = [], controls = ["coarse"] }

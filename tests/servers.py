@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 import fractile
-from fractile_server.spawn import FRACTILE, ServerProcess
+from fractile_server.launcher.server_process import FRACTILE, ServerProcess
 
 
 def wait_for(condition, what="the condition", timeout=60.0):

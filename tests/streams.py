@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fractile_server.estimators import Accumulator, Recipe
+from fractile_server.estimators import Accumulator, EstimatorConfig
 
 DEFAULT = (0.05, 0.25, 0.5, 0.75, 0.95)
 EXTREME = (0.01, 0.05, 0.5, 0.95, 0.99)
@@ -11,9 +11,9 @@ EXTREME = (0.01, 0.05, 0.5, 0.95, 0.99)
 class Stream:
     """The state of a recipe after `sample`, which has a row for each member and a column for each cell."""
 
-    def __init__(self, sample, recipe=None, weights=None):
+    def __init__(self, sample, config=None, weights=None):
         sample = np.ascontiguousarray(sample)
-        self.accumulator = Accumulator(recipe or Recipe(DEFAULT), sample.shape[1])
+        self.accumulator = Accumulator(config or EstimatorConfig(DEFAULT), sample.shape[1])
         self.state = self.accumulator.empty()
         self.add(sample, weights)
 

@@ -7,7 +7,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from fractile._run import Run, connect
+from fractile._push.run import Run, connect
 from fractile_protocol.errors import (
     DeliveryError,
     FractileError,

@@ -12,14 +12,14 @@ import httpx
 import numpy as np
 from numpy.typing import NDArray
 
-from fractile._fields import integer
-from fractile._settings import STUDY_FILE, Server, read_settings
+from fractile._push.fields import integer
+from fractile._shared.settings import STUDY_FILE, Server, read_settings
 from fractile_protocol.errors import RefusedError, StateError, UnavailableError, UsageError
 
 if TYPE_CHECKING:
     import xarray
 
-    from fractile._geometry import Mesh
+    from fractile._shared.geometry import Mesh
     from fractile.multifidelity import Multifidelity
 
 Map = NDArray[np.float64]
@@ -196,7 +196,7 @@ class Study:
         return items
 
     def _mesh(self, field: str) -> "Mesh":
-        from fractile._geometry import Mesh
+        from fractile._shared.geometry import Mesh
 
         return Mesh.decode(self._request("GET", f"/v1/fields/{quote(field, safe='')}/mesh").content)
 

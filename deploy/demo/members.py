@@ -9,7 +9,7 @@ import fractile
 from fractile.robustness import law_from_spec
 from fractile_protocol.study import parse_study
 from fractile_server.demo import plume
-from fractile_server.study_file import read_study
+from fractile_server.readers.study_file import read_study
 
 
 def main(connection: str) -> None:

@@ -104,14 +104,16 @@ def encode(message: Message) -> bytes:
 class Decoder:
     """Reads the kinds of message that one socket expects, and checks the type of every key.
 
-    A server is `wary`: it also holds headers to the limits.
+    A server is `enforce_limits`: it also holds headers to the limits.
     """
 
-    def __init__(self, *kinds: type[Message], wary: bool = True) -> None:
+    def __init__(self, *kinds: type[Message], enforce_limits: bool = True) -> None:
         self._kinds = {kind.__name__.lower(): (kind, _keys(kind)) for kind in kinds}
-        self._wary = wary
+        self._enforce_limits = enforce_limits
         self._options = (
-            {"max_array_len": limits.HEADER_ITEMS, "max_map_len": limits.HEADER_ITEMS} if wary else {}
+            {"max_array_len": limits.HEADER_ITEMS, "max_map_len": limits.HEADER_ITEMS}
+            if enforce_limits
+            else {}
         )
 
     def decode(self, frame: bytes | memoryview) -> Message:
@@ -137,12 +139,12 @@ class Decoder:
             if not fits(value):
                 raise HeaderError(f"{name}: {key!r} must be {expected}", seq=seq)
             values[key] = value
-        if header and self._wary and not _shallow(header, limits.HEADER_DEPTH):
+        if header and self._enforce_limits and not _shallow(header, limits.HEADER_DEPTH):
             raise HeaderError(_TOO_DEEP, "limit", seq)
         return kind(seq, **values)
 
     def _unpack(self, frame: bytes | memoryview) -> dict[str, Any]:
-        if self._wary and len(frame) > limits.HEADER_BYTES:
+        if self._enforce_limits and len(frame) > limits.HEADER_BYTES:
             reason = f"the header is over the limit of {limits.HEADER_BYTES:,} bytes: send values as payload"
             raise HeaderError(reason, "limit")
         try:

@@ -11,11 +11,10 @@ from pathlib import Path
 
 import httpx
 
-from fractile._settings import CONNECTION_FILE
+from fractile._shared.settings import CONNECTION_FILE
 from fractile_protocol.errors import StateError
-from fractile_server.api.app import create_app
-from fractile_server.backend import Status
-from fractile_server.coordinator.registry import Registry
+from fractile_server.members.registry import Registry
+from fractile_server.query.backend import Status
 from fractile_server.state.chunks import Chunk, bank_arrays, decode_records
 from fractile_server.state.ledger import Ledger
 from fractile_server.state.plan import CONTROLS, PLAIN, Span
@@ -25,6 +24,7 @@ from fractile_server.state.store import Store
 from fractile_server.storage.checkpoint import Checkpoint, DamagedError, Entry
 from fractile_server.storage.folder import StateFolder, is_served
 from fractile_server.storage.journal import read_journal
+from fractile_server.web.app import create_app
 
 _LOADED_BYTES = 32 << 20  # of one step's state at a time
 _KEPT_CHUNKS = 8  # the maps of a step, and the steps of a small field, share chunks

@@ -9,7 +9,7 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from fractile_server.estimators import Accumulator, Recipe
+from fractile_server.estimators import Accumulator, EstimatorConfig
 from laws import HELD_OUT, NINE, TUNING
 
 ORDERS = {"default": (0.05, 0.25, 0.5, 0.75, 0.95), "extreme": (0.01, 0.05, 0.5, 0.95, 0.99)}
@@ -25,7 +25,7 @@ SHUFFLES = 5
 
 def _ours(name):
     def estimate(sample, orders):
-        accumulator = Accumulator(Recipe(orders, name, (), planned=len(sample)), sample.shape[1])
+        accumulator = Accumulator(EstimatorConfig(orders, name, (), planned=len(sample)), sample.shape[1])
         state = accumulator.empty()
         for values in sample:
             accumulator.update(state, 0, None, values)

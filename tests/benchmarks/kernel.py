@@ -7,7 +7,7 @@ from collections import defaultdict
 import numpy as np
 from workload import Cost
 
-from fractile_server.estimators import Accumulator, Recipe
+from fractile_server.estimators import Accumulator, EstimatorConfig
 
 ORDERS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _APART = 1024  # members are windows on one array of random numbers, this far apart
@@ -54,7 +54,7 @@ def iterative_stats(cells, members, turns):
 
 def _rates(cells, steps, members):
     """The kernel takes turns with the bare pass, so that both meet the same load."""
-    accumulator = Accumulator(Recipe(ORDERS), cells)
+    accumulator = Accumulator(EstimatorConfig(ORDERS), cells)
     accumulator.prepare()
     states, kernel, bare = _states(accumulator, steps), 0.0, 0.0
     for values in _members(cells, members):
@@ -79,7 +79,7 @@ def _other_fields(cells, members):
         "a third masked, in stretches of 300 cells": lambda normal, member: normal * coasts,
         "1% NaN, elsewhere in each member": lambda normal, member: normal * holes[member:][:cells],
     }
-    accumulator, seconds = Accumulator(Recipe(ORDERS), cells), defaultdict(float)
+    accumulator, seconds = Accumulator(EstimatorConfig(ORDERS), cells), defaultdict(float)
     states = _states(accumulator, len(fields))
     for member, normal in enumerate(_members(cells, members)):
         for state, (name, field) in zip(states, fields.items(), strict=True):
@@ -88,7 +88,7 @@ def _other_fields(cells, members):
 
 
 def _one_cell(members=50_000):
-    accumulator = Accumulator(Recipe(ORDERS), 1)
+    accumulator = Accumulator(EstimatorConfig(ORDERS), 1)
     state, sample = accumulator.empty(), list(np.random.default_rng(2).standard_normal((members, 1)))
     return _seconds(lambda: [accumulator.update(state, 0, None, values) for values in sample]) / members
 

@@ -20,7 +20,7 @@ import numpy as np
 import pytest
 import yaml
 
-from fractile_server.estimators import Accumulator, Recipe
+from fractile_server.estimators import Accumulator, EstimatorConfig
 from namespaces import SUBNET, Network
 from servers import wait_for
 
@@ -330,7 +330,7 @@ def test_a_study_of_ones_own_outlives_its_containers(network, tmp_path, cache):
     assert (missing, counts) == ([], [400] * 30)
     np.testing.assert_allclose(means, members.mean(axis=0), atol=1e-12)
     orders = (0.05, 0.25, 0.5, 0.75, 0.95)
-    accumulator = Accumulator(Recipe(orders), 30)
+    accumulator = Accumulator(EstimatorConfig(orders), 30)
     state = accumulator.empty()
     for values in members:
         accumulator.update(state, 0, None, values)

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from fractile_server.spawn import FRACTILE
+from fractile_server.launcher.server_process import FRACTILE
 from namespaces import Network
 from servers import wait_for
 

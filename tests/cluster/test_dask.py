@@ -8,8 +8,8 @@ import sys
 import psutil
 import pytest
 
-from fractile._settings import read_settings
-from fractile_server.spawn import FRACTILE
+from fractile._shared.settings import read_settings
+from fractile_server.launcher.server_process import FRACTILE
 from namespaces import Network
 from server.launcher.runs import Runs, alive
 from servers import wait_for

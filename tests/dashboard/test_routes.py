@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from fractile_server.dashboard.layout import Axis, typeset
-from fractile_server.dashboard.thinning import within
+from fractile_server.web.dashboard.layout import Axis, typeset
+from fractile_server.web.dashboard.thinning import within
 from manual import blocks
 
 
@@ -128,17 +128,17 @@ def test_a_cell_has_its_numbers_at_the_steps_that_its_view_keeps(site, ask):
 
 
 def test_a_long_series_read_a_step_at_a_time_is_the_same(site, ask, monkeypatch):
-    from fractile_server.dashboard import pictures, statistics
-    from fractile_server.dashboard.layout import Layout
-    from fractile_server.dashboard.selection import Chosen, Selection
     from fractile_server.offline import FolderBackend
+    from fractile_server.web.dashboard import pictures, statistics
+    from fractile_server.web.dashboard.layout import FieldAxes
+    from fractile_server.web.dashboard.selection import Chosen, PageQuery
 
     site.study.checkpoint()
     backend = FolderBackend(site.server.state)
     monkeypatch.setattr(statistics, "_READ_STEPS", 3)
     monkeypatch.setattr(pictures, "_STEPS", 2)
     found = pictures.picture(
-        Chosen(backend, Layout(backend.folder, "scalar"), Selection(field="scalar", step=0))
+        Chosen(backend, FieldAxes(backend.folder, "scalar"), PageQuery(field="scalar", step=0))
     )
     assert (found["ids"], found["shown"], found["among"]) == ([0, 3], 2, 4)
     assert_array_equal([*map(unpack, found["fan"]["quantiles"])], site.study.series("scalar")[[0, 3]].T)
@@ -219,7 +219,7 @@ def test_no_other_file_is_served(site):
 
 def test_serving_plotlys_script_imports_no_heavy_package():
     code = (
-        "import sys, fractile_server.api.app, fractile_server.dashboard.pages as pages\n"
+        "import sys, fractile_server.web.app, fractile_server.web.dashboard.pages as pages\n"
         "pages._file('plotly.min.js')\n"
         "assert not {'plotly', 'xarray', 'fastapi_offline'} & set(sys.modules)"
     )

@@ -16,7 +16,7 @@ import zmq
 import fractile
 from forwarder import Forwarder, free_ports
 from fractile_protocol import limits
-from fractile_server.spawn import FRACTILE
+from fractile_server.launcher.server_process import FRACTILE
 from servers import command, wait_for
 
 pytestmark = pytest.mark.system
@@ -138,8 +138,8 @@ def test_f1_ranks_at_a_paused_worker_stay_within_both_budgets(serve, processes, 
 
 def test_f2_a_client_that_stops_reading_holds_nobody_up(serve):
     server = serve(STUDY, "--queue-mib", 6)
-    with closing(Raw(server.address)) as desk:
-        welcome = desk.ask("hello", run="deaf", member=0)
+    with closing(Raw(server.address)) as admission:
+        welcome = admission.ask("hello", run="deaf", member=0)
     worker = welcome["workers"][0]
     keys = {"epoch": worker["epoch"], "ticket": welcome["ticket"], "slices": [[0, 0, 0, 8, 8, 1, 0]]}
     with closing(Raw(worker["address"])) as deaf:
@@ -320,18 +320,18 @@ def test_f7_strangers_and_malformed_frames_are_refused_and_the_server_goes_on(se
     with pytest.raises(fractile.RefusedError, match="belongs to another study"):
         fractile.connect(other, 0)
     assert "start it with --remote-workers" in command("worker", "--server", server.connection).stderr
-    with closing(Raw(server.address)) as desk:
-        assert "speaks protocol version 1" in desk.ask("hello", v=2, run="r", member=0)["reason"]
-        assert "limited to 0 .. 2^53 - 1" in desk.ask("hello", run="r", member=2**60)["reason"]
-        assert desk.ask("hello", run="r", member=0, inputs={"K": float("inf")})["code"] == "inputs"
-        welcome = desk.ask("hello", run="r", member=0)
+    with closing(Raw(server.address)) as admission:
+        assert "speaks protocol version 1" in admission.ask("hello", v=2, run="r", member=0)["reason"]
+        assert "limited to 0 .. 2^53 - 1" in admission.ask("hello", run="r", member=2**60)["reason"]
+        assert admission.ask("hello", run="r", member=0, inputs={"K": float("inf")})["code"] == "inputs"
+        welcome = admission.ask("hello", run="r", member=0)
         worker = welcome["workers"][0]
         keys = {"epoch": worker["epoch"], "ticket": welcome["ticket"], "slices": [[0, 0, 0, 1, 8, 1, 0]]}
         with closing(Raw(worker["address"])) as data:
             assert "in pieces" in data.ask("push", bytes(limits.PIECE_BYTES + 8), **keys)["reason"]
             assert "ticket" in data.ask("push", bytes(8), **keys | {"ticket": b"x"})["reason"]
             assert "one payload frame" in data.ask("push", **keys)["reason"]
-            for peer in (desk, data):
+            for peer in (admission, data):
                 for junk in (b"", b"\xc1", b"\x91" * 2000, np.random.default_rng(0).bytes(500)):
                     peer.socket.send_multipart([junk, junk])
                     assert peer.reply()["type"] == "refusal"

@@ -14,7 +14,7 @@ from matplotlib.image import imread
 
 import fractile
 from fractile_server.cli import app
-from fractile_server.spawn import FRACTILE
+from fractile_server.launcher.server_process import FRACTILE
 from manual import blocks
 from servers import Server
 

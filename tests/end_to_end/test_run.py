@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 
 import fractile
 from fractile_server.cli import app
-from fractile_server.spawn import FRACTILE
+from fractile_server.launcher.server_process import FRACTILE
 from fractile_server.storage.folder import is_served
 from manual import blocks
 from server.launcher.runs import Runs, alive
@@ -67,7 +67,7 @@ def test_a_run_that_is_stopped_resumes(runs, stop):
     member, server = runs.held(2), runs.server()
     os.killpg(runs.process.pid, stop)  # as a terminal does
     if stop == signal.SIGKILL:
-        wait_for(lambda: not (alive(member["pid"]) or alive(server.pid)), "the reaper")
+        wait_for(lambda: not (alive(member["pid"]) or alive(server.pid)), "the watchdog")
     else:
         assert "Run the same command again" in runs.finish(128 + stop)
         assert not (alive(member["pid"]) or is_served(runs.state))

@@ -16,10 +16,10 @@ from hypothesis import strategies as st
 from schemathesis.specs.openapi.checks import content_type_conformance, response_schema_conformance
 
 import fractile
-from fractile._settings import Endpoint
-from fractile._sockets import Handshakes, dealer
-from fractile_server.network import new_key, public_key
-from fractile_server.spawn import ServerProcess
+from fractile._shared.settings import Endpoint
+from fractile._shared.sockets import Handshakes, dealer
+from fractile_server.launcher.server_process import ServerProcess
+from fractile_server.transport.network import new_key, public_key
 from servers import wait_for
 
 STUDY = """

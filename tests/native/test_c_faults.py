@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from forwarder import Forwarder, free_ports
-from fractile_server.spawn import FRACTILE
+from fractile_server.launcher.server_process import FRACTILE
 from native.harness import DELIVERY, everything, listed
 from servers import wait_for
 

@@ -6,7 +6,7 @@ from importlib.metadata import version
 import numpy as np
 import pytest
 
-from fractile_server.study_file import read_study
+from fractile_server.readers.study_file import read_study
 from manual import blocks
 from native.harness import STRICT, cmake, compile_with, execute
 

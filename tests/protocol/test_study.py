@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from fractile_protocol.cells import bounds, cell_ids, parse_cells
 from fractile_protocol.errors import StudyError, UsageError
 from fractile_protocol.study import parse_study
-from fractile_server.study_file import read_study
+from fractile_server.readers.study_file import read_study
 
 TEXT = 'name = "débit"\nmembers = 5\n\n[fields.t]\nshape = [2, 3]\nunits = "°C"\nsteps = [0, 10, 20]\n'
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from fractile_protocol import limits
 from fractile_protocol.messages import Ack, Grant, Push, Refusal, Reserve, encode
 from fractile_protocol.study import parse_study
-from fractile_server.ticket import encode_ticket
+from fractile_server.transport.ticket import encode_ticket
 from fractile_server.worker.aggregator import Aggregator
 from fractile_server.worker.vigil import Vigil
 

@@ -6,8 +6,8 @@ import xarray
 
 import fractile
 from fractile_protocol.study import FieldSpec
-from fractile_server.stored_labels import Labels
-from fractile_server.stored_output import Reading, StoredFile
+from fractile_server.readers.labels import Labels
+from fractile_server.readers.solver_output import Reading, StoredFile
 
 SPEC = {"shape": [3], "dims": ["y"], "units": "K", "steps": [0, 10], "coordinates": {"y": [0, 0.1, 0.2]}}
 

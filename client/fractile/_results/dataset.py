@@ -56,7 +56,7 @@ def _legal(name: str) -> str:
     return name if re.match(r"\w", name) and name != "zarr.json" else f"_{name}"
 
 
-class Layout:
+class DatasetLayout:
     """Fields share a dim only if they agree on all that lies along it. The later one gets `FIELD_DIM`."""
 
     def __init__(self, results: Results) -> None:
@@ -206,7 +206,7 @@ class Layout:
 def to_xarray(results: Results) -> "xarray.Dataset":
     import xarray
 
-    layout = Layout(results)
+    layout = DatasetLayout(results)
     arrays = {v: np.empty([layout.sizes[dim] for dim in v.dims], v.dtype) for v in layout.variables}
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # all are raised below, once
         for variable, index, values in layout.blocks():

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fractile._geometry import Geometry, Mesh
 from fractile._results.sources import FieldSources, Ids, Source, Variable
+from fractile._shared.geometry import Geometry, Mesh
 from fractile_protocol.errors import UsageError, choices
 from fractile_protocol.study import parse_study
 

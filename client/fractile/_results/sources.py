@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fractile._geometry import Floats
 from fractile._results.meaning import CONVENTIONS, TITLES, UNITLESS, difference_units, map_units
+from fractile._shared.geometry import Floats
 from fractile_protocol.cells import cell_ids, parse_cells
 from fractile_protocol.errors import RefusedError
 from fractile_protocol.study import StudySpec

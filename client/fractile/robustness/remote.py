@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, SupportsIndex, TypeVar
 import numpy as np
 import xarray
 
-from fractile._geometry import Geometry
+from fractile._shared.geometry import Geometry
 from fractile.robustness import perturbations
 from fractile.robustness._family import Array
 from fractile.robustness._indices import AXES, announce, indices

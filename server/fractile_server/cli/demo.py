@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from fractile_protocol.errors import UnavailableError, UsageError
-from fractile_server.cli.options import console
+from fractile_server.support.console import console
 
 if TYPE_CHECKING:
     from fractile.study import Map, Study
-    from fractile_server.spawn import ServerProcess
+    from fractile_server.launcher.server_process import ServerProcess
 
 _MARK = ".fractile-demo"
 _OPENING = "/#scale=log&cell=7250"  # the plume spans decades; that cell lies at its edge
@@ -30,10 +30,10 @@ def demo(
     ] = False,
 ) -> None:
     """Run a whole small study on this machine: a pollutant plume under an uncertain wind."""
-    from fractile._settings import read_settings
+    from fractile._shared.settings import read_settings
     from fractile.study import Study
     from fractile_server.demo import plume
-    from fractile_server.spawn import ServerProcess
+    from fractile_server.launcher.server_process import ServerProcess
 
     out = console()
     _make_fresh(folder)
@@ -56,11 +56,11 @@ def demo(
 
 
 def _save(study: "Study", folder: Path) -> None:
-    from fractile_server.export import export
-    from fractile_server.plots import Request, plot
+    from fractile_server.results.export import export
+    from fractile_server.results.plots import PlotOptions, plot
 
     export(study, folder / _RESULTS)
-    plot(study, folder / _PICTURE, Request(log=True))
+    plot(study, folder / _PICTURE, PlotOptions(log=True))
     console().print(
         f"\nEvery map, for xarray:  {folder / _RESULTS}\nA picture:              {folder / _PICTURE}"
     )
@@ -106,7 +106,7 @@ def _run_members(study_file: Path, connection: Path, members: int, seed: int) ->
 
     from fractile.robustness import law_from_spec
     from fractile_server.demo import plume
-    from fractile_server.study_file import read_study
+    from fractile_server.readers.study_file import read_study
 
     generator, laws = np.random.default_rng(seed), read_study(study_file).inputs
     drawn = {name: law_from_spec(law).ppf(generator.random(members)) for name, law in laws.items()}
@@ -124,7 +124,7 @@ def _report(study: "Study", probes: "Map") -> None:
     from rich.table import Table
 
     from fractile_server.demo import plume
-    from fractile_server.memory import human
+    from fractile_server.state.sizing import human
 
     out, info, orders = console(), study.info(), [0.05, 0.5, 0.95]
     streamed, held = info["progress"]["tallies"]["received_bytes"], info["state_bytes"]

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from fractile_server.cli.options import console
+from fractile_server.support.console import console
 
 SourceOption = Annotated[
     str | None,
@@ -30,7 +30,7 @@ def export(
 ) -> None:
     """Write a study's results as NetCDF, Zarr, VTK series for ParaView, or CSV."""
     from fractile.study import Study
-    from fractile_server import export as formats
+    from fractile_server.results import export as formats
 
     with Study(server) as study:
         formats.export(study, output, fields=field or None, probes=at or (), confidence=confidence)

@@ -5,7 +5,8 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from fractile_server.cli.options import QUEUE_MIB, QueueOption, StudyFile, console
+from fractile_server.cli.options import QUEUE_MIB, QueueOption, StudyFile
+from fractile_server.support.console import console
 
 
 def plan(
@@ -17,11 +18,11 @@ def plan(
     """Check a study file and show the memory that it needs."""
     from rich.table import Table
 
-    from fractile_server.memory import available, bank_bytes, estimate, human
-    from fractile_server.mesh_file import read_meshes
+    from fractile_server.members.views import describe_views
+    from fractile_server.readers.mesh_file import read_meshes
+    from fractile_server.readers.study_file import read_study
     from fractile_server.state.plan import plan_banks
-    from fractile_server.study_file import read_study
-    from fractile_server.views import describe_views
+    from fractile_server.state.sizing import available, bank_bytes, estimate, human
 
     study = read_study(study_file)
     list(read_meshes(study.fields))  # to check them

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from fractile_server.cli.export import ConfidenceOption, SourceOption
-from fractile_server.cli.options import console
+from fractile_server.support.console import console
 
 
 def plot(
@@ -30,9 +30,9 @@ def plot(
 ) -> None:
     """Draw maps of a field, a fan chart of a line or a cell, or PLI curves."""
     from fractile.study import Study
-    from fractile_server import plots
+    from fractile_server.results import plots
 
-    request = plots.Request(field, step, statistic, order or (), view, at, pli, log, limits, confidence)
+    request = plots.PlotOptions(field, step, statistic, order or (), view, at, pli, log, limits, confidence)
     with Study(server) as study:
         plots.plot(study, output, request)
     console().print(f"Wrote {output}")

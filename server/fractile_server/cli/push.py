@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from fractile_protocol.errors import UnavailableError, UsageError, choices
-from fractile_server.cli.options import ServerOption, console
+from fractile_server.cli.options import ServerOption
+from fractile_server.support.console import console
 
 if TYPE_CHECKING:
     from fractile.study import Study
@@ -46,8 +47,8 @@ def push(
 
     import fractile
     from fractile_protocol.study import parse_study
-    from fractile_server.stored_labels import Labels
-    from fractile_server.stored_output import Reading, StoredFile
+    from fractile_server.readers.labels import Labels
+    from fractile_server.readers.solver_output import Reading, StoredFile
 
     out = console(stderr=True)
     if server and server.startswith("tcp://"):

@@ -21,13 +21,13 @@ from fractile_server.cli.options import (
     RemoteWorkersOption,
     SecureOption,
     StudyFile,
-    console,
 )
+from fractile_server.support.console import console
 
 if TYPE_CHECKING:
     from fractile_protocol.study import StudySpec
-    from fractile_server.launcher.design import Design
-    from fractile_server.launcher.table import Table
+    from fractile_server.launcher.design.csv_inputs import InputTable
+    from fractile_server.launcher.design.design import Design
 
 T = TypeVar("T")
 
@@ -119,11 +119,11 @@ def run(
     The same command resumes it. SIGUSR1 writes a checkpoint; SIGTERM and Ctrl-C write one and stop.
     """
     from fractile_server.launcher.command import Command
-    from fractile_server.launcher.design import Request, make_design
+    from fractile_server.launcher.design.design import DesignOptions, make_design
     from fractile_server.launcher.launch import Launch, RunOptions, default_host
     from fractile_server.launcher.precision import Precision
-    from fractile_server.launcher.service import ServerOptions
-    from fractile_server.study_file import read_study
+    from fractile_server.launcher.supervisor import ServerOptions
+    from fractile_server.readers.study_file import read_study
 
     if not (command or dry_run):
         raise UsageError("give the command that runs one member: fractile run STUDY -- COMMAND...")
@@ -136,7 +136,7 @@ def run(
     study = read_study(study_file)
     table = _read_inputs(inputs, study, command or [], decimal) if inputs else None
     extras = _pairs("--control", [each if "=" in each else f"{each}=0" for each in control or ()], _count)
-    request = Request(members, (design or Sampling.RANDOM).value, seed, table, extras)
+    request = DesignOptions(members, (design or Sampling.RANDOM).value, seed, table, extras)
     planned = make_design(study, request, state)
     order = planned.order(seed)
     filled = Command(command or [], planned.names, planned.controls)
@@ -169,9 +169,9 @@ def run(
     raise typer.Exit(launch.run(planned, order, filled, precision if until_width else None))
 
 
-def _read_inputs(path: Path, study: "StudySpec", command: list[str], decimal: Mark | None) -> "Table":
+def _read_inputs(path: Path, study: "StudySpec", command: list[str], decimal: Mark | None) -> "InputTable":
     from fractile_server.launcher.command import mentioned
-    from fractile_server.launcher.table import read_table
+    from fractile_server.launcher.design.csv_inputs import read_table
 
     required = {name: (-math.inf, math.inf) for view in study.conditional.values() for name in view.at}
     required |= {name: law.support for name, law in study.inputs.items()}
@@ -183,7 +183,7 @@ def _read_inputs(path: Path, study: "StudySpec", command: list[str], decimal: Ma
     return table
 
 
-def _implausible(table: "Table", study: "StudySpec") -> Iterator[str]:
+def _implausible(table: "InputTable", study: "StudySpec") -> Iterator[str]:
     """Values that an input's law would never give, which is how a mistake of units looks."""
     import numpy as np
 
@@ -233,7 +233,7 @@ def _job_options(given: list[str]) -> dict[str, list[str]]:
 def _print_design(design: "Design", order: list[int]) -> None:
     import csv
 
-    from fractile_server.launcher.decimals import exact
+    from fractile_server.launcher.design.decimals import exact
 
     writer = csv.writer(sys.stdout, lineterminator="\n")
     writer.writerow(["member", *design.names, *(["fidelity", "controls"] if design.controls else [])])

@@ -43,9 +43,9 @@ def serve(
 
     SIGUSR1 writes a checkpoint. SIGTERM and Ctrl-C write one and stop.
     """
-    from fractile_server.coordinator.serve import ServeOptions, Server
-    from fractile_server.logs import configure_logging
-    from fractile_server.study_file import read_study
+    from fractile_server.readers.study_file import read_study
+    from fractile_server.serve import ServeOptions, Server
+    from fractile_server.support.logs import configure_logging
 
     if tls_key and not tls_cert:
         raise typer.BadParameter("--tls-key goes with --tls-cert")

@@ -6,7 +6,8 @@ from typing import Annotated
 from typer import Option
 
 from fractile_protocol.errors import UnavailableError
-from fractile_server.cli.options import ServerOption, console, ranges
+from fractile_server.cli.options import ServerOption
+from fractile_server.support.console import console, ranges
 
 
 def status(
@@ -17,7 +18,7 @@ def status(
 ) -> None:
     """Show a study's progress, its workers, and the members that need a run."""
     from fractile.study import Study
-    from fractile_server.memory import human
+    from fractile_server.state.sizing import human
 
     with Study(server) as study:
         info = study.info()

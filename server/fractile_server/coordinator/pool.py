@@ -4,29 +4,28 @@ import itertools
 import logging
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 from fractile_protocol.errors import RefusedError, UnavailableError
 from fractile_protocol.messages import encode
-from fractile_server.control import RELEASE, SILENCE, Call, Pulse, Result, join, split
-from fractile_server.state.chunks import Buffer
+from fractile_server.support.types import Buffer
+from fractile_server.transport.rpc import RELEASE, SILENCE, Call, Heartbeat, Result, join, split
 
 log = logging.getLogger("fractile.coordinator")
 
-T = TypeVar("T")
 Reply = tuple[Any, list[Buffer]]
 State = Literal["absent", "starting", "up", "silent"]
 
 
 @dataclass(eq=False)
-class Occupant:
+class WorkerHandle:
     """One epoch of a worker. When it ends, so does all that it counted since the last checkpoint."""
 
-    seat: int
-    pulse: Pulse
+    slot: int
+    pulse: Heartbeat
     peer: bytes
     heard: float
     ready: bool = False  # restored, and taking pushes
@@ -44,7 +43,7 @@ class Pool:
     """Any thread may call a worker. Only the socket's thread reports events and takes from `outbox`."""
 
     def __init__(self, local: int, remote: int, ring: Callable[[], None]) -> None:
-        self.seats: list[Occupant | None] = [None] * (local + remote)
+        self.slots: list[WorkerHandle | None] = [None] * (local + remote)
         self.restarts = [0] * (local + remote)
         self.local = local
         self.outbox: deque[tuple[bytes, list[Buffer]]] = deque()
@@ -52,37 +51,37 @@ class Pool:
         self._numbers = itertools.count(1)
         self._lock = threading.Lock()
 
-    def state(self, seat: int) -> State:
-        occupant = self.seats[seat]
+    def state(self, slot: int) -> State:
+        occupant = self.slots[slot]
         if occupant is None:
             return "absent"
         return "silent" if occupant.silent else "up" if occupant.ready else "starting"
 
-    def trouble(self, seat: int) -> str:
+    def trouble(self, slot: int) -> str:
         cause = {
             "absent": "it is being restarted"
-            if seat < self.local
+            if slot < self.local
             else "no `fractile worker` holds its place",
             "silent": f"it has not been heard from for {SILENCE:g} s",
         }
-        return f"worker {seat} is down: {cause.get(self.state(seat), 'it is starting')}"
+        return f"worker {slot} is down: {cause.get(self.state(slot), 'it is starting')}"
 
-    def up(self, seat: int) -> Occupant:
-        """The worker in a seat, if it can be asked about its state."""
-        occupant = self.seats[seat]
+    def up(self, slot: int) -> WorkerHandle:
+        """The worker in a slot, if it can be asked about its state."""
+        occupant = self.slots[slot]
         if occupant is None or not occupant.ready or occupant.silent:
-            raise UnavailableError(self.trouble(seat))
+            raise UnavailableError(self.trouble(slot))
         return occupant
 
     def call(
-        self, worker: Occupant, verb: str, value: Any = None, buffers: Sequence[Buffer] = ()
+        self, worker: WorkerHandle, verb: str, value: Any = None, buffers: Sequence[Buffer] = ()
     ) -> Future[Reply]:
         """The future fails with `UnavailableError` if the worker dies or falls silent first."""
         counts, frames = split(value, buffers)
         future: Future[Reply] = Future()
         with self._lock:
             if worker.gone or worker.silent:
-                future.set_exception(UnavailableError(self.trouble(worker.seat)))
+                future.set_exception(UnavailableError(self.trouble(worker.slot)))
                 return future
             seq = next(self._numbers)
             frames.insert(0, encode(Call(seq, worker.epoch, verb, counts)))
@@ -93,7 +92,7 @@ class Pool:
 
     # Events
 
-    def on_pulse(self, peer: bytes, pulse: Pulse, now: float) -> bool:
+    def on_pulse(self, peer: bytes, pulse: Heartbeat, now: float) -> bool:
         """Returns whether a worker now waits to be restored."""
         with self._lock:
             worker = self.find(pulse.epoch) or self._seat(peer, pulse, now)
@@ -101,7 +100,7 @@ class Pool:
                 worker.peer = peer
                 self.outbox.extend((peer, frames) for frames, _ in worker.calls.values())
             if worker.silent:
-                log.info("worker %d is back", worker.seat)
+                log.info("worker %d is back", worker.slot)
             if worker.ready and "counted" in worker.pulse.tallies and now > worker.heard:
                 done = pulse.tallies.get("received_values", 0) - worker.pulse.tallies.get(
                     "received_values", 0
@@ -114,69 +113,54 @@ class Pool:
 
     def on_result(self, result: Result, frames: Sequence[Buffer]) -> None:
         with self._lock:
-            for worker in filter(None, self.seats):
+            for worker in filter(None, self.slots):
                 if result.seq in worker.calls:
                     if result.error:
-                        log.error("worker %d: %s", worker.seat, result.error)
+                        log.error("worker %d: %s", worker.slot, result.error)
                         self._fail_calls(worker, result.error)
                     else:
                         reply = join(result.frames, frames)
                         worker.calls.pop(result.seq)[1].set_result(reply)
 
-    def on_end(self, seat: int) -> None:
+    def on_end(self, slot: int) -> None:
         with self._lock:
-            self._vacate(seat)
+            self._vacate(slot)
 
     def tick(self, now: float) -> None:
         with self._lock:
-            for worker in filter(None, self.seats):
+            for worker in filter(None, self.slots):
                 if not worker.silent and now - worker.heard > SILENCE:
                     worker.silent, worker.rate = True, 0.0
-                    log.warning(self.trouble(worker.seat))
-                    self._fail_calls(worker, self.trouble(worker.seat))
+                    log.warning(self.trouble(worker.slot))
+                    self._fail_calls(worker, self.trouble(worker.slot))
 
-    def find(self, epoch: str) -> Occupant | None:
-        return next((worker for worker in self.seats if worker and worker.epoch == epoch), None)
+    def find(self, epoch: str) -> WorkerHandle | None:
+        return next((worker for worker in self.slots if worker and worker.epoch == epoch), None)
 
-    def _seat(self, peer: bytes, pulse: Pulse, now: float) -> Occupant:
+    def _seat(self, peer: bytes, pulse: Heartbeat, now: float) -> WorkerHandle:
         if pulse.release != RELEASE:
             raise RefusedError(
                 f"it is Fractile {pulse.release[:40]} and the coordinator is {RELEASE}", "version"
             )
         if not pulse.fresh:
             raise RefusedError(pulse.epoch, "stale")
-        candidates = range(self.local, len(self.seats)) if pulse.seat < 0 else [pulse.seat]
+        candidates = range(self.local, len(self.slots)) if pulse.slot < 0 else [pulse.slot]
         if not candidates:
             raise RefusedError("this server expects none from outside: start it with --remote-workers N")
-        free = [seat for state in ("absent", "silent") for seat in candidates if self.state(seat) == state]
+        free = [slot for state in ("absent", "silent") for slot in candidates if self.state(slot) == state]
         if not free:
             raise RefusedError("every place is taken: it stands by as a spare", "busy")
         self._vacate(free[0])
-        worker = self.seats[free[0]] = Occupant(free[0], pulse, peer, now)
+        worker = self.slots[free[0]] = WorkerHandle(free[0], pulse, peer, now)
         return worker
 
-    def _vacate(self, seat: int) -> None:
-        if worker := self.seats[seat]:
-            self.seats[seat], worker.gone = None, True
-            self.restarts[seat] += 1
-            self._fail_calls(worker, self.trouble(seat))
+    def _vacate(self, slot: int) -> None:
+        if worker := self.slots[slot]:
+            self.slots[slot], worker.gone = None, True
+            self.restarts[slot] += 1
+            self._fail_calls(worker, self.trouble(slot))
 
     @staticmethod
-    def _fail_calls(worker: Occupant, reason: str) -> None:
+    def _fail_calls(worker: WorkerHandle, reason: str) -> None:
         while worker.calls:
             worker.calls.popitem()[1][1].set_exception(UnavailableError(reason))
-
-
-def ahead(started: Iterable[T], count: int) -> Iterator[T]:
-    """The items of a lazy iterable of calls, drawn `count` ahead: so many are under way and no more."""
-    window: deque[T] = deque()
-    for item in started:
-        window.append(item)
-        if len(window) > count:
-            yield window.popleft()
-    yield from window
-
-
-def in_turn(lists: Iterable[Iterable[T]]) -> Iterator[T]:
-    """One item of each, round and round: with a list for each worker, all of them are kept busy."""
-    return (item for items in itertools.zip_longest(*lists) for item in items if item is not None)

@@ -1,6 +1,6 @@
 """Streaming statistics for each cell: pure kernels over explicit state. docs/methods.md has the formulas."""
 
 from fractile_server.estimators.accumulator import Accumulator
-from fractile_server.estimators.recipe import Recipe
+from fractile_server.estimators.core.config import EstimatorConfig
 
-__all__ = ["Accumulator", "Recipe"]
+__all__ = ["Accumulator", "EstimatorConfig"]

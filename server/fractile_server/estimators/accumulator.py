@@ -11,22 +11,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fractile_server.estimators.counts import Counts, blank
-from fractile_server.estimators.curve import probit
-from fractile_server.estimators.density import Density
-from fractile_server.estimators.exceedance import Exceedance
-from fractile_server.estimators.extrema import Extrema
-from fractile_server.estimators.fixed_step import FixedStep
-from fractile_server.estimators.machine import LANES
-from fractile_server.estimators.moments import MOMENTS, Moments
-from fractile_server.estimators.quantiles import Quantiles
-from fractile_server.estimators.recipe import Recipe
-from fractile_server.estimators.robbins_monro import RobbinsMonro
-from fractile_server.estimators.statistic import Array, Columns, Request, Statistic
-from fractile_server.estimators.superquantile import Averaged, Excess
+from fractile_server.estimators.core.config import EstimatorConfig
+from fractile_server.estimators.core.counts import Counts, blank
+from fractile_server.estimators.core.statistic import Array, Columns, ReadOptions, Statistic
+from fractile_server.estimators.quantiles.base import Quantiles
+from fractile_server.estimators.quantiles.density import Density
+from fractile_server.estimators.quantiles.fixed_step import FixedStep
+from fractile_server.estimators.quantiles.interpolation import probit
+from fractile_server.estimators.quantiles.robbins_monro import RobbinsMonro
+from fractile_server.estimators.simd.cpu import LANES
+from fractile_server.estimators.statistics.exceedance import Exceedance
+from fractile_server.estimators.statistics.extrema import Extrema
+from fractile_server.estimators.statistics.moments import MOMENTS, Moments
+from fractile_server.estimators.statistics.superquantile import Averaged, Excess
 
 if TYPE_CHECKING:
-    from fractile_server.estimators.kernel import Kernel
+    from fractile_server.estimators.compiler.kernel import Kernel
 
 # Narrow blocks keep a cell's rows in a few cache lines, which scattered cells need. Kernels that share a
 # state with ours loop along rows, and want them long.
@@ -40,33 +40,33 @@ _SIZES = {np.dtype(np.float64): 8, np.dtype(np.float32): 4}
 
 
 @cache
-def _statistics(recipe: Recipe) -> tuple[Statistic, ...]:
+def _statistics(config: EstimatorConfig) -> tuple[Statistic, ...]:
     """The statistics of a recipe, in the order of their rows and of their updates."""
     quantiles: Quantiles
-    if recipe.estimator == "rm-density":
-        quantiles = Density(recipe)
+    if config.estimator == "rm-density":
+        quantiles = Density(config)
     else:
-        quantiles = FixedStep(recipe) if recipe.estimator == "fixed-step" else RobbinsMonro(recipe)
-    statistics = [Counts(recipe.uneven, packed=isinstance(quantiles, Density)), Extrema(), quantiles]
-    if set(MOMENTS) & set(recipe.statistics):
-        statistics.append(Moments(recipe.statistics))
-    if "superquantile" in recipe.statistics:
+        quantiles = FixedStep(config) if config.estimator == "fixed-step" else RobbinsMonro(config)
+    statistics = [Counts(config.uneven, packed=isinstance(quantiles, Density)), Extrema(), quantiles]
+    if set(MOMENTS) & set(config.statistics):
+        statistics.append(Moments(config.statistics))
+    if "superquantile" in config.statistics:
         statistics.append(Excess(quantiles) if isinstance(quantiles, Density) else Averaged(quantiles))
-    if recipe.thresholds:
-        statistics.append(Exceedance(recipe.thresholds, recipe.uneven))
+    if config.thresholds:
+        statistics.append(Exceedance(config.thresholds, config.uneven))
     return tuple(statistics)
 
 
 @cache
-def _kernel(recipe: Recipe) -> Kernel:
-    from fractile_server.estimators.kernel import build
+def _kernel(config: EstimatorConfig) -> Kernel:
+    from fractile_server.estimators.compiler.kernel import build
 
-    statistics = _statistics(recipe)
+    statistics = _statistics(config)
     # Recipes that differ only in what the update ignores share one compilation.
-    linear = recipe.gamma == "linear" or (recipe.gamma is None and recipe.estimator == "rm")
-    planned = recipe.planned if linear else None
+    linear = config.gamma == "linear" or (config.gamma is None and config.estimator == "rm")
+    planned = config.planned if linear else None
     rows = [statistic.rows for statistic in statistics]
-    return build(statistics, repr((rows, replace(recipe, statistics=(), planned=planned))))
+    return build(statistics, repr((rows, replace(config, statistics=(), planned=planned))))
 
 
 class Accumulator:
@@ -84,11 +84,11 @@ class Accumulator:
     array([[ 3., nan]])
     """
 
-    def __init__(self, recipe: Recipe, cells: int, first_row: int = 0) -> None:
+    def __init__(self, config: EstimatorConfig, cells: int, first_row: int = 0) -> None:
         if cells < 0 or first_row < 0:
             raise ValueError(f"cells and first_row cannot be negative, got {cells} and {first_row}")
-        statistics = _statistics(recipe)
-        self.recipe = recipe
+        statistics = _statistics(config)
+        self.config = config
         self.cells = cells
         self.first_row = first_row
         self.rows: tuple[str, ...] = tuple(row for statistic in statistics for row in statistic.rows)
@@ -108,7 +108,7 @@ class Accumulator:
 
     def prepare(self) -> None:
         """Compile or load all that `update` and `read` need, so that their first calls are not slow."""
-        self._fold = _kernel(self.recipe)
+        self._fold = _kernel(self.config)
         probit(np.array(0.5))
 
     def update(
@@ -125,11 +125,11 @@ class Accumulator:
         recipe takes a weight for each view; a view with weight 0 does not see the member.
         """
         if self._fold is None:
-            self._fold = _kernel(self.recipe)
+            self._fold = _kernel(self.config)
         size = _SIZES.get(values.dtype)
         if size is None:
             raise TypeError(f"values must be native float64 or float32, not {values.dtype}")
-        if (weights is None) == self.recipe.weighted:
+        if (weights is None) == self.config.weighted:
             raise ValueError("a weighted recipe needs weights, and no other takes them")
         if ids is None:
             ids = _NO_IDS
@@ -139,16 +139,16 @@ class Accumulator:
             weights = _UNIT_WEIGHT
         skipped = self._fold(state, self.first_row, start, ids, values.view(_BYTE), size, weights)
         if skipped < 0:
-            from fractile_server.estimators.kernel import REFUSALS
+            from fractile_server.estimators.compiler.kernel import REFUSALS
 
             raise ValueError(REFUSALS[skipped])
         return skipped
 
     def height(self, name: str, orders: Sequence[float] | None = None) -> int:
         """The number of rows that `read` gives for a map."""
-        asked = len(self.recipe.orders if orders is None else orders)
-        heights = {"quantiles": asked, "interval": 2 * asked, "superquantile": len(self.recipe.orders)}
-        return len(self.recipe.thresholds) if name == "exceedance" else heights.get(name, 1)
+        asked = len(self.config.orders if orders is None else orders)
+        heights = {"quantiles": asked, "interval": 2 * asked, "superquantile": len(self.config.orders)}
+        return len(self.config.thresholds) if name == "exceedance" else heights.get(name, 1)
 
     def read(
         self,
@@ -164,8 +164,8 @@ class Accumulator:
         Cells without data have a count of 0 and NaN in every other map. `orders` and `confidence` apply to
         "quantiles" and "interval", which has all its lower bounds and then all its upper ones.
         """
-        tracked = self.recipe.orders
-        request = Request(name, tracked if orders is None else tuple(map(float, orders)), confidence)
+        tracked = self.config.orders
+        request = ReadOptions(name, tracked if orders is None else tuple(map(float, orders)), confidence)
         if name not in self._readers:
             raise ValueError(f"no map {name!r} is kept. Valid: {', '.join(self.maps)}")
         if not request.orders or not all(tracked[0] <= order <= tracked[-1] for order in request.orders):

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from fractile_protocol.errors import StateError, UnavailableError
-from fractile_server.launcher.attempt import Attempt, Outcome, log_path
 from fractile_server.launcher.display import Display
-from fractile_server.launcher.engine import Engine
+from fractile_server.launcher.executors.attempt import Attempt, Outcome, log_path
+from fractile_server.launcher.executors.local import Executor
 from fractile_server.launcher.precision import Precision
-from fractile_server.launcher.roster import Roster
-from fractile_server.launcher.service import Service
+from fractile_server.launcher.schedule import Schedule
+from fractile_server.launcher.supervisor import ServerSupervisor
 
 HOPELESS = 20  # members that fail for good before any is done
 
@@ -24,10 +24,10 @@ _RESTARTS = 5  # of the server, with no progress in between
 
 @dataclass
 class Campaign:
-    roster: Roster
+    schedule: Schedule
     solving: Collection[int]  # the members that owe the solver's own values, and not just controls
-    service: Service
-    engine: Engine
+    service: ServerSupervisor
+    engine: Executor
     display: Display
     attempt: Callable[[int], Attempt]
     precision: Precision | None
@@ -44,7 +44,7 @@ class Campaign:
 
     @property
     def is_hopeless(self) -> bool:
-        return not (self.keep_going or self._most_done) and len(self.roster.failed) >= HOPELESS
+        return not (self.keep_going or self._most_done) and len(self.schedule.failed) >= HOPELESS
 
     def run(self, conclude: Callable[[], None]) -> None:
         """Returns once every member is done or has failed for good, and `conclude` has been called."""
@@ -63,21 +63,21 @@ class Campaign:
                 self._restart()
                 continue
             if self._down_since is None:
-                self._slots = self.engine.slots(len(self.roster.order) - len(self.roster.done))
+                self._slots = self.engine.slots(len(self.schedule.order) - len(self.schedule.done))
                 self.display.waiting(self.engine.trouble())
             self._work(until=time.monotonic() + _TICK)
 
     def _is_over(self) -> bool:
-        return self.roster.settled or self.is_hopeless
+        return self.schedule.settled or self.is_hopeless
 
     def _work(self, until: float) -> None:
-        roster = self.roster
+        schedule = self.schedule
         while True:
-            while len(roster.running) < self._slots and (member := roster.start()) is not None:
+            while len(schedule.running) < self._slots and (member := schedule.start()) is not None:
                 self._submit(member)
-            self.display.progress(roster)
+            self.display.progress(schedule)
             if (left := until - time.monotonic()) <= 0 or (
-                self._slots and roster.ended and not roster.running
+                self._slots and schedule.ended and not schedule.running
             ):
                 return
             try:
@@ -85,7 +85,7 @@ class Campaign:
             except queue.Empty:
                 return
             failure, output = future.result()
-            roster.end(member, failure)
+            schedule.end(member, failure)
             if output:
                 self._keep_log(member, output)
 
@@ -103,16 +103,16 @@ class Campaign:
 
     def _look(self) -> bool:
         """Audit, if it is time to. Says whether it did."""
-        urgent = self._down_since is not None or not (self.roster.running and self.roster.has_next)
+        urgent = self._down_since is not None or not (self.schedule.running and self.schedule.has_next)
         if time.monotonic() < self._audit_due and not (
-            urgent and (self.roster.ended or not self.roster.running)
+            urgent and (self.schedule.ended or not self.schedule.running)
         ):
             return False
         self._audit()
         return True
 
     def _audit(self, final: bool = False) -> None:
-        started, roster, study = time.monotonic(), self.roster, self.service.study
+        started, schedule, study = time.monotonic(), self.schedule, self.service.study
         states = {
             item["member"]: "incomplete"
             if item["controls_only"] and item["member"] in self.solving
@@ -122,20 +122,20 @@ class Campaign:
         workers = [(each["host"], each["pid"], each["restarts"]) for each in study.info()["workers"]]
         if workers != self._workers:  # one came and went between two audits
             self._workers = workers
-            roster.incident()
+            schedule.incident()
         done = [member for member, state in states.items() if state == "done"]
         seen = [member for member, state in states.items() if state != "absent"]
-        self.display.setbacks(roster.audit(done, seen), roster)
-        if len(roster.done) > self._most_done:
-            self._most_done, self._restarts = len(roster.done), 0
-        if self.precision and roster.done and (final or self.precision.is_due(len(roster.done))):
-            roster.enough = self.precision.look(study, len(roster.done))
+        self.display.setbacks(schedule.audit(done, seen), schedule)
+        if len(schedule.done) > self._most_done:
+            self._most_done, self._restarts = len(schedule.done), 0
+        if self.precision and schedule.done and (final or self.precision.is_due(len(schedule.done))):
+            schedule.enough = self.precision.look(study, len(schedule.done))
         self._down_since = None
         self._audit_due = started + (time.monotonic() - started) / _AUDIT_SHARE
 
     def _outage(self, cause: str) -> None:
         self._slots = self._audit_due = 0
-        self.roster.incident()
+        self.schedule.incident()
         if self.service.is_dead:
             return
         self.display.waiting(cause)

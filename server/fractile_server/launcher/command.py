@@ -4,8 +4,8 @@ import re
 from collections.abc import Collection, Sequence
 
 from fractile_protocol.errors import UsageError, choices
-from fractile_server.launcher.decimals import exact
-from fractile_server.launcher.design import Member
+from fractile_server.launcher.design.decimals import exact
+from fractile_server.launcher.design.design import Member
 
 _OWN = ("member", "fidelity", "controls")
 # {name}, {name:format} or {{name}}. After a $, it is a variable of a script.

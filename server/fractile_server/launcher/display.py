@@ -8,9 +8,9 @@ from pathlib import Path
 
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
 
-from fractile_server.cli.options import console, ranges
-from fractile_server.launcher.attempt import log_path
-from fractile_server.launcher.roster import LOST, Roster
+from fractile_server.launcher.executors.attempt import log_path
+from fractile_server.launcher.schedule import LOST, Schedule
+from fractile_server.support.console import console, ranges
 
 _LINE_EVERY = 15.0  # seconds
 _SETBACKS_SHOWN = 20
@@ -47,10 +47,10 @@ class Display:
             self.say(f"Waiting: {cause}")
         self._waiting = cause
 
-    def progress(self, roster: Roster) -> None:
-        done, total = len(roster.done), len(roster.order)
-        line = f"{done:,} of {total:,} members done, {len(roster.running):,} running"
-        line += f", {len(roster.failed):,} failed" if roster.failed else ""
+    def progress(self, schedule: Schedule) -> None:
+        done, total = len(schedule.done), len(schedule.order)
+        line = f"{done:,} of {total:,} members done, {len(schedule.running):,} running"
+        line += f", {len(schedule.failed):,} failed" if schedule.failed else ""
         if self._out.is_terminal:
             if not self._bar.tasks:
                 self._bar.add_task(line, total=total, completed=done)
@@ -60,7 +60,7 @@ class Display:
             self._last_line, self._printed = line, time.monotonic()
             self.say(line)
 
-    def setbacks(self, causes: Mapping[int, str], roster: Roster) -> None:
+    def setbacks(self, causes: Mapping[int, str], schedule: Schedule) -> None:
         if lost := sorted(member for member, cause in causes.items() if cause == LOST):
             self.say(f"Lost in a crash, and to run again: members {ranges(lost)}")
         for member, cause in causes.items():
@@ -68,7 +68,7 @@ class Display:
                 self._setbacks += 1
                 if self._setbacks <= _SETBACKS_SHOWN:
                     self.say(
-                        f"Member {member} {cause}; {'giving up' if member in roster.failed else 'retrying'}"
+                        f"Member {member} {cause}; {'giving up' if member in schedule.failed else 'retrying'}"
                     )
                 elif self._setbacks == _SETBACKS_SHOWN + 1:
                     self.say(f"Further failures are only in the logs, in {self._state / 'logs'}")

@@ -9,17 +9,17 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from fractile_protocol.errors import StateError, UsageError
-from fractile_server import network
-from fractile_server.cli.options import ranges
-from fractile_server.launcher.attempt import Attempt
 from fractile_server.launcher.campaign import HOPELESS, Campaign
 from fractile_server.launcher.command import Command
-from fractile_server.launcher.design import Design
+from fractile_server.launcher.design.design import Design
 from fractile_server.launcher.display import Display
-from fractile_server.launcher.engine import Engine, LocalEngine
+from fractile_server.launcher.executors.attempt import Attempt
+from fractile_server.launcher.executors.local import Executor, LocalEngine
 from fractile_server.launcher.precision import Precision
-from fractile_server.launcher.roster import Roster
-from fractile_server.launcher.service import ServerOptions, Service
+from fractile_server.launcher.schedule import Schedule
+from fractile_server.launcher.supervisor import ServerOptions, ServerSupervisor
+from fractile_server.support.console import ranges
+from fractile_server.transport import network
 
 RESULTS = "results.nc"
 
@@ -65,13 +65,13 @@ class Launch:
     def __init__(self, study_file: Path, state: Path, server: ServerOptions, options: RunOptions) -> None:
         self._study_file, self._state, self._server, self._options = study_file, state, server, options
         self._display = Display(state)
-        self._service: Service | None = None
+        self._service: ServerSupervisor | None = None
         self._stopping = False
         self._signal = 0
 
     def run(self, design: Design, order: list[int], command: Command, precision: Precision | None) -> int:
         """Returns the exit status."""
-        options, display, roster = self._options, self._display, Roster(order, self._options.retries)
+        options, display, schedule = self._options, self._display, Schedule(order, self._options.retries)
         program = command.arguments(design.member(order[0]))[0]
         if options.scheduler is None and not shutil.which(program):
             hint = (
@@ -82,7 +82,7 @@ class Launch:
         try:
             with ExitStack() as stack:
                 try:
-                    campaign = self._prepare(stack, roster, design, command, precision)
+                    campaign = self._prepare(stack, schedule, design, command, precision)
                     campaign.run(lambda: self._conclude(campaign))
                 finally:
                     self._stopping = True
@@ -94,13 +94,20 @@ class Launch:
         return self._report(campaign)
 
     def _prepare(
-        self, stack: ExitStack, roster: Roster, design: Design, command: Command, precision: Precision | None
+        self,
+        stack: ExitStack,
+        schedule: Schedule,
+        design: Design,
+        command: Command,
+        precision: Precision | None,
     ) -> Campaign:
         options, display, state = self._options, self._display, self._state.absolute()
         engine = self._engine()
         stack.callback(engine.close)
         display.say("Starting the server (the first time, it compiles its kernels)")
-        service = self._service = stack.enter_context(Service(self._study_file, self._state, self._server))
+        service = self._service = stack.enter_context(
+            ServerSupervisor(self._study_file, self._state, self._server)
+        )
         stack.callback(engine.cancel)  # the members end while the last checkpoint is written
         stack.callback(display.close)
         design.save(state)  # only now: the server's lock shows that no other run has the folder
@@ -109,7 +116,7 @@ class Launch:
         except OSError as error:
             raise StateError(f"cannot make {state / 'logs'}: {error.strerror}") from None
         display.say(
-            f"Running {len(roster.order):,} members; the maps are at {service.settings['FRACTILE_URL']}"
+            f"Running {len(schedule.order):,} members; the maps are at {service.settings['FRACTILE_URL']}"
         )
         tuning = {name: os.environ[name] for name in _CLIENT_TUNING if name in os.environ}
         folder = Path.cwd()
@@ -121,7 +128,7 @@ class Launch:
 
         solving = set(design.ids[design.channels[:, 0]].tolist())
         return Campaign(
-            roster,
+            schedule,
             solving,
             service,
             engine,
@@ -132,7 +139,7 @@ class Launch:
             options.keep_going,
         )
 
-    def _engine(self) -> Engine:
+    def _engine(self) -> Executor:
         options, host = self._options, self._server.host
         if options.job_options and options.scheduler not in _BATCH_SYSTEMS:
             raise UsageError("--job-option goes with --scheduler slurm or --scheduler pbs")
@@ -141,11 +148,11 @@ class Launch:
             return LocalEngine(options.jobs or max((cores or 1) // options.ranks, 1))
         try:
             if options.scheduler not in _BATCH_SYSTEMS:
-                from fractile_server.launcher.cluster import DaskEngine
+                from fractile_server.launcher.executors.dask import DaskEngine
 
                 _scheduler_host(options.scheduler)
                 return DaskEngine(options.scheduler, options.jobs, host)
-            from fractile_server.launcher.batch import BatchEngine, make_cluster
+            from fractile_server.launcher.executors.jobqueue import BatchEngine, make_cluster
 
             if not options.jobs:
                 raise UsageError(
@@ -176,36 +183,38 @@ class Launch:
         signal.signal(signal.SIGUSR1, checkpoint)
 
     def _conclude(self, campaign: Campaign) -> None:
-        from fractile_server.export import export
+        from fractile_server.results.export import export
 
         campaign.engine.cancel()
-        if campaign.roster.done:  # it also prints the study's warnings
+        if campaign.schedule.done:  # it also prints the study's warnings
             export(campaign.service.study, self._state / RESULTS, confidence=self._options.confidence)
 
     def _report(self, campaign: Campaign) -> int:
-        display, roster, precision = self._display, campaign.roster, campaign.precision
-        for failure in sorted(set(roster.unclean.values())):
-            members = sorted(member for member, cause in roster.unclean.items() if cause == failure)
+        display, schedule, precision = self._display, campaign.schedule, campaign.precision
+        for failure in sorted(set(schedule.unclean.values())):
+            members = sorted(member for member, cause in schedule.unclean.items() if cause == failure)
             display.warn(
                 f"the command {failure} for members {ranges(members)}. They had pushed everything by then, "
                 "so they are in the maps."
             )
-        if precision and roster.enough:
+        if precision and schedule.enough:
             display.say("The intervals are narrow enough.")
         elif precision:
             display.warn(
                 f"--until-width was not reached: {precision.shortfall}. Raise the number of members."
             )
-        display.failures(roster.failed)
-        if roster.done:
-            reruns = f", with {roster.reruns:,} reruns" if roster.reruns else ""
+        display.failures(schedule.failed)
+        if schedule.done:
+            reruns = f", with {schedule.reruns:,} reruns" if schedule.reruns else ""
             results = self._state / RESULTS
-            print(f"{len(roster.done):,} of {len(roster.order):,} members done{reruns}. Results: {results}")
-        if not (owed := roster.owed):
+            print(
+                f"{len(schedule.done):,} of {len(schedule.order):,} members done{reruns}. Results: {results}"
+            )
+        if not (owed := schedule.owed):
             return 0
         if campaign.is_hopeless:
             display.say(f"\nStopped, since {HOPELESS} members failed before any was done (see --keep-going).")
-        elif roster.done:
+        elif schedule.done:
             display.say("\nThe maps lack these members, which biases them if failure depends on the inputs.")
         display.say(f"error: {len(owed):,} member(s) never finished: {ranges(owed, len(owed))}", "red")
         return 1

@@ -10,17 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fractile_protocol.slices import Ids, Values
-from fractile_server.estimators.controls import ControlsAccumulator
+from fractile_server.estimators.controls.accumulator import ControlsAccumulator
 from fractile_server.state.plan import BankPlan, Span
-from fractile_server.state.seating import Seating, Words
-
-Floats = NDArray[np.float64]
+from fractile_server.state.reordering import CellPermutation, Words
+from fractile_server.support.types import Floats
 
 _HUGE_PAGE = 2 << 20
 _GATHERED = 1 << 20  # bytes of state at a time, for a map of cells that have moved
 
 
-class Bank:
+class StateArray:
     def __init__(self, plan: BankPlan, owned: Span) -> None:
         self.plan = plan
         self._first, stop = plan.cell_span(owned)
@@ -31,7 +30,7 @@ class Bank:
             (len(plan.steps), len(plan.views), -(-self.cells // width), len(plan.rows), width)
         )
         self._positions = None if isinstance(plan.steps, range) else {s: i for i, s in enumerate(plan.steps)}
-        self._seating = Seating(self._state.view(np.uint64), self.cells)
+        self._seating = CellPermutation(self._state.view(np.uint64), self.cells)
 
     def prepare(self) -> None:
         """Compile the kernel and take the memory now, before any state is loaded and any client waits."""
@@ -56,7 +55,7 @@ class Bank:
         if isinstance(accumulator, ControlsAccumulator):
             accumulator.update(self._state[position], start, ids, channels, values)
             return 0
-        mine = weights[plan.views.start : plan.views.stop] if plan.recipe.weighted else None
+        mine = weights[plan.views.start : plan.views.stop] if plan.config.weighted else None
         return accumulator.update(self._state[position], start, ids, values[0], mine)
 
     @staticmethod

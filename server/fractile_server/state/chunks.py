@@ -15,11 +15,10 @@ from numpy.typing import NDArray
 
 from fractile_server.state.ledger import Record
 from fractile_server.state.plan import BankPlan, Plan, Span
+from fractile_server.support.types import Buffer
 
 CHUNK_BYTES = 4 << 20
 _CHUNK_STEPS = 1024
-
-Buffer = bytes | memoryview
 
 
 class Extent(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
-from fractile_server.jit import compiled
+from fractile_server.support.jit import compiled
 
 
 def _input(item: Any) -> Any:

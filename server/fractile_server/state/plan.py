@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from fractile_protocol.cells import cell_ids, parse_cells
 from fractile_protocol.study import FieldSpec, StudySpec
-from fractile_server.estimators import Accumulator, Recipe
-from fractile_server.estimators.controls import ControlsAccumulator
+from fractile_server.estimators import Accumulator, EstimatorConfig
+from fractile_server.estimators.controls.accumulator import ControlsAccumulator
 
 PLAIN = "plain"
 CONTROLS = "controls"
@@ -30,7 +30,7 @@ class BankPlan:
     """
 
     name: str
-    recipe: Recipe
+    config: EstimatorConfig
     steps: Sequence[int]  # indices into the field's steps, increasing
     ids: NDArray[np.int64] | None = None  # the chosen cells, increasing; None for all
     views: range = range(1)  # where its weights are among a member's, if the recipe is weighted
@@ -38,8 +38,8 @@ class BankPlan:
 
     def accumulator(self, cells: int) -> Accumulator | ControlsAccumulator:
         if self.controls:
-            return ControlsAccumulator(self.recipe, self.controls, cells)
-        return Accumulator(self.recipe, cells)
+            return ControlsAccumulator(self.config, self.controls, cells)
+        return Accumulator(self.config, cells)
 
     @cached_property
     def rows(self) -> tuple[str, ...]:
@@ -80,7 +80,7 @@ def view_bank(group: str) -> str:
 
 
 def _field_banks(study: StudySpec, name: str, field: FieldSpec, views: list[View]) -> list[BankPlan]:
-    recipe = Recipe(
+    config = EstimatorConfig(
         orders=field.quantiles,
         estimator=field.estimator,
         statistics=field.statistics,
@@ -90,15 +90,15 @@ def _field_banks(study: StudySpec, name: str, field: FieldSpec, views: list[View
         gain=field.gain,
     )
     every_step = range(len(field.steps))
-    banks = [BankPlan(PLAIN, recipe, every_step)]
+    banks = [BankPlan(PLAIN, config, every_step)]
     if field.controls:
-        banks.append(BankPlan(CONTROLS, recipe, every_step, controls=field.controls))
+        banks.append(BankPlan(CONTROLS, config, every_step, controls=field.controls))
     for group, scope in study.scopes.items():
         if scope.fields is not None and name not in scope.fields:
             continue
         numbers = [number for number, view in enumerate(views) if view["group"] == group]
         first = views[numbers[0]]
-        weighted = Recipe(field.quantiles, first["estimator"], ("superquantile",), weighted=True)
+        weighted = EstimatorConfig(field.quantiles, first["estimator"], ("superquantile",), weighted=True)
         if group != "robustness":  # a few views can afford all that the field keeps; hundreds cannot
             weighted = dataclasses.replace(
                 weighted, statistics=field.statistics, thresholds=field.thresholds, start=first["start"]

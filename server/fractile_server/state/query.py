@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fractile_server.state.bank import Floats
 from fractile_server.state.plan import CONTROLS, PLAIN, Span
 from fractile_server.state.store import Store
+from fractile_server.support.types import Floats
 
 
 class Part(NamedTuple):

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from fractile_protocol.slices import Slice
-from fractile_server.state.bank import Bank, Floats
+from fractile_server.state.bank import StateArray
 from fractile_server.state.chunks import (
     Chunk,
     Extent,
@@ -17,6 +17,7 @@ from fractile_server.state.chunks import (
 from fractile_server.state.ledger import Ledger, Mask, Record
 from fractile_server.state.plan import CONTROLS, PLAIN, BankPlan, Span
 from fractile_server.state.progress import Progress
+from fractile_server.support.types import Floats
 
 _SCANNED = 1 << 19  # cells at a time
 _COMPARED = 64  # duplicates in a slice; and slices, after which only one in so many is looked at
@@ -29,7 +30,7 @@ class Store:
     def __init__(self, field: int, plans: dict[str, BankPlan], owned: Span) -> None:
         self.field = field
         self.first, self.stop = owned
-        self.banks = {name: Bank(plan, owned) for name, plan in plans.items()}
+        self.banks = {name: StateArray(plan, owned) for name, plan in plans.items()}
         self.ledgers: dict[int, Ledger] = {}  # by the index of the step
         self.counted = 0  # values of the field itself
         self.duplicates = 0  # since this process started

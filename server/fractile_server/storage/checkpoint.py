@@ -12,10 +12,11 @@ from typing import NamedTuple
 from pydantic import BaseModel, NonNegativeInt, ValidationError
 
 from fractile_protocol.errors import StateError
-from fractile_server.doubts import Doubt
-from fractile_server.state.chunks import Buffer, Chunk, Extent, state_bytes
+from fractile_server.state.chunks import Chunk, Extent, state_bytes
+from fractile_server.state.diagnostics import Doubt
 from fractile_server.state.plan import PLAIN, Plan, Span
 from fractile_server.storage.files import atomically
+from fractile_server.support.types import Buffer
 
 FORMAT = 1
 _MAGIC = b"FRACTILE"

@@ -14,14 +14,14 @@ from typing import Any, Self
 
 from pydantic import BaseModel
 
-from fractile._settings import CONNECTION_FILE, STUDY_FILE
+from fractile._shared.settings import CONNECTION_FILE, STUDY_FILE
 from fractile_protocol.errors import StateError
 from fractile_protocol.study import StudySpec, parse_study
-from fractile_server.network import Credentials
 from fractile_server.state.chunks import Chunk
 from fractile_server.state.plan import View, plan_banks
 from fractile_server.storage.checkpoint import FORMAT, Checkpoint, DamagedError, Summary, write_checkpoint
 from fractile_server.storage.files import UNFINISHED, atomically
+from fractile_server.transport.network import Credentials
 
 JOURNAL = "members.log"
 # Keys of a field that describe its maps and play no part in its state.

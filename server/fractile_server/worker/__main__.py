@@ -4,9 +4,9 @@ import json
 import signal
 import sys
 
-from fractile._settings import Endpoint
+from fractile._shared.settings import Endpoint
 from fractile_protocol.errors import FractileError
-from fractile_server.logs import configure_logging
+from fractile_server.support.logs import configure_logging
 
 if __name__ == "__main__":
     # Schedulers signal every process of a job. The coordinator needs this one alive for its last checkpoint.
@@ -19,4 +19,4 @@ if __name__ == "__main__":
     try:
         Worker(WorkerOptions(Endpoint(*given.pop("coordinator")), **given)).run(lifeline=sys.stdin.fileno())
     except FractileError as error:
-        sys.exit(f"worker {given['seat']}: {error}")
+        sys.exit(f"worker {given['slot']}: {error}")

@@ -10,13 +10,12 @@ from fractile_protocol.errors import RefusedError, choices
 from fractile_protocol.messages import Ack, Decoder, Grant, HeaderError, Message, Push, Refusal, Reserve
 from fractile_protocol.slices import Slice, read_slices
 from fractile_protocol.study import StudySpec
-from fractile_server.doubts import Doubt, Kind
-from fractile_server.state.bank import Floats
-from fractile_server.state.chunks import Buffer
+from fractile_server.state.diagnostics import Doubt, Kind
 from fractile_server.state.plan import Span, View, plan_banks
 from fractile_server.state.progress import Progress
 from fractile_server.state.store import Store
-from fractile_server.ticket import decode_ticket
+from fractile_server.support.types import Buffer, Floats
+from fractile_server.transport.ticket import decode_ticket
 from fractile_server.worker.grants import Grants
 from fractile_server.worker.trend import TrendWatch
 from fractile_server.worker.vigil import Vigil

@@ -13,28 +13,29 @@ from typing import Any, TypeVar
 import numpy as np
 import zmq
 
-from fractile._clock import AwakeClock
-from fractile._settings import Endpoint
-from fractile._sockets import Handshakes, Socket, dealer, dial, readable
+from fractile._shared.clock import AwakeClock
+from fractile._shared.settings import Endpoint
+from fractile._shared.sockets import Handshakes, Socket, dealer, dial, readable
 from fractile_protocol.errors import FractileError, RefusedError, UnavailableError
 from fractile_protocol.messages import Alive, Decoder, Farewell, Message, Refusal, encode
 from fractile_protocol.study import parse_study
-from fractile_server.control import (
-    PULSE,
+from fractile_server.state.chunks import Chunk, Extent
+from fractile_server.state.query import Query
+from fractile_server.state.sizing import check_fit
+from fractile_server.support.types import Buffer
+from fractile_server.transport.network import Router, new_key, public_key
+from fractile_server.transport.rpc import (
+    HEARTBEAT,
     RELEASE,
     SILENCE,
     Call,
+    CheckpointRequest,
+    Heartbeat,
     Leave,
-    Notice,
-    Pulse,
     Result,
     join,
     result_frames,
 )
-from fractile_server.memory import check_fit
-from fractile_server.network import Router, new_key, public_key
-from fractile_server.state.chunks import Buffer, Chunk, Extent
-from fractile_server.state.query import Query
 from fractile_server.worker.aggregator import Aggregator
 
 log = logging.getLogger("fractile.worker")
@@ -42,7 +43,7 @@ log = logging.getLogger("fractile.worker")
 T = TypeVar("T")
 Answer = tuple[Any, list[Buffer]]
 
-_DECODER = Decoder(Call, Alive, Farewell, Refusal, wary=False)
+_DECODER = Decoder(Call, Alive, Farewell, Refusal, enforce_limits=False)
 _TURN = 0.02  # seconds of folding before the replies leave and the coordinator gets a turn
 _SHORT_TURN, _CALLS_APART = 0.002, 0.05  # a map or a checkpoint is many calls, one after another
 _LOGGED = 100  # refusals
@@ -56,7 +57,7 @@ class WorkerOptions:
     port: int
     advertised_host: str
     advertised_port: int | None = None
-    seat: int = -1  # set for the workers that `serve` starts
+    slot: int = -1  # set for the workers that `serve` starts
     patience: float = 600.0  # seconds without a coordinator before giving up
 
 
@@ -75,7 +76,7 @@ class Worker:
         self._handshakes = Handshakes(self._control, options.coordinator)
         dial(self._control, options.coordinator.address)
         self._clock = AwakeClock()
-        self._heard, self._pulsed = 0.0, -PULSE
+        self._heard, self._pulsed = 0.0, -HEARTBEAT
         self._called = -_CALLS_APART
         self._logged = 0
         self._running = True
@@ -157,25 +158,25 @@ class Worker:
     def _pulse(self) -> None:
         now, options = self._clock.now, self._options
         if self._signalled:
-            self._signalled, self._pulsed = False, -PULSE
+            self._signalled, self._pulsed = False, -HEARTBEAT
             self._open &= not self._leaving
             self._notice = self._aggregator.mark if self._aggregator else 0
-        if now - self._pulsed < PULSE:
+        if now - self._pulsed < HEARTBEAT:
             return
         self._pulsed = now
         if reason := self._handshakes.refusal():
             raise RefusedError(reason, "credentials")
-        if now - self._heard > options.patience and options.seat < 0:
+        if now - self._heard > options.patience and options.slot < 0:
             raise UnavailableError(
                 f"no coordinator at {options.coordinator.address} for {options.patience:g} s"
             )
         if self._leaving and (not self._notice or now - self._heard > SILENCE):
             self._running = False
         tallies = self._aggregator.tallies() if self._aggregator else {}
-        identity = options.study, options.seat, self.address, self._key, socket.gethostname(), os.getpid()
-        self._tell(Pulse(0, RELEASE, self._epoch, self._aggregator is None, *identity, tallies))
+        identity = options.study, options.slot, self.address, self._key, socket.gethostname(), os.getpid()
+        self._tell(Heartbeat(0, RELEASE, self._epoch, self._aggregator is None, *identity, tallies))
         if self._notice:
-            self._tell(Notice(0, self._epoch, self._notice))
+            self._tell(CheckpointRequest(0, self._epoch, self._notice))
 
     def _tell(self, message: Message) -> None:
         if int(self._control.get(zmq.EVENTS)) & zmq.POLLOUT:
@@ -208,7 +209,7 @@ class Worker:
         """Do something long without being taken for dead."""
         with ThreadPoolExecutor(1) as pool:
             future = pool.submit(work)
-            while not wait([future], PULSE).done:
+            while not wait([future], HEARTBEAT).done:
                 self._clock.advance()
                 self._heard = self._clock.now
                 self._pulse()
@@ -223,7 +224,7 @@ class Worker:
 
     def _do_setup(self, setup: dict[str, Any], _: list[Buffer]) -> Answer:
         self._aggregator, self._open = None, False
-        if self._options.seat < 0:
+        if self._options.slot < 0:
             check_fit(setup["need"], "this worker's share of the study")
         _keep_freed_memory(setup["budget"])
         study, owned = parse_study(setup["definition"]), [tuple(cells) for cells in setup["owned"]]
@@ -235,13 +236,13 @@ class Worker:
         self._state.stores[extent[0]].load(Chunk(Extent(*extent), *buffers))
         return None, []
 
-    def _do_open(self, seat: int, _: list[Buffer]) -> Answer:
+    def _do_open(self, slot: int, _: list[Buffer]) -> Answer:
         for store in self._state.stores:
             self._while_pulsing(store.settle)
             self._while_pulsing(store.recount)
         self._open = not self._leaving
-        if self._options.seat < 0:
-            log.info("serving as worker %d at %s", seat, self.address)
+        if self._options.slot < 0:
+            log.info("serving as worker %d at %s", slot, self.address)
         return self._state.tallies(), []
 
     def _do_status(self, with_progress: bool, _: list[Buffer]) -> Answer:

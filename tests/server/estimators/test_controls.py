@@ -7,16 +7,16 @@ import numpy as np
 import pytest
 
 from fractile.multifidelity import Multifidelity, from_arrays
-from fractile_server.estimators import Accumulator, Recipe
-from fractile_server.estimators.controls import ControlsAccumulator
+from fractile_server.estimators import Accumulator, EstimatorConfig
+from fractile_server.estimators.controls.accumulator import ControlsAccumulator
 
-RECIPE = Recipe((0.05, 0.25, 0.5, 0.75, 0.95))
+RECIPE = EstimatorConfig((0.05, 0.25, 0.5, 0.75, 0.95))
 
 
 class Stream:
-    def __init__(self, controls, cells, recipe=RECIPE):
+    def __init__(self, controls, cells, config=RECIPE):
         self.names, self.cells = tuple("abcdef"[:controls]), cells
-        self.accumulator = accumulator = ControlsAccumulator(recipe, self.names, cells)
+        self.accumulator = accumulator = ControlsAccumulator(config, self.names, cells)
         self.state = np.zeros((1, -(-cells // accumulator.width), len(accumulator.rows), accumulator.width))
 
     def feed(self, arrays, members=None):
@@ -137,8 +137,8 @@ def test_the_fallback_is_the_plain_map_whatever_the_field_keeps():
     state = np.zeros((1, -(-6 // plain.width), len(plain.rows), plain.width))
     for values in y:
         plain.update(state, 0, None, values)
-    recipe = Recipe(RECIPE.orders, "rmm", ("kurtosis",), (1.0,))
-    study = Stream(1, 6, recipe).feed([y, np.full((100, 6), 0.3)]).estimators()
+    config = EstimatorConfig(RECIPE.orders, "rmm", ("kurtosis",), (1.0,))
+    study = Stream(1, 6, config).feed([y, np.full((100, 6), 0.3)]).estimators()
     np.testing.assert_array_equal(study.quantiles().value, plain.read(state[0], 0, 6, "quantiles"))
     assert list(study.mean().reasons) == ["'a' is not used: it is constant over the pairs"]
     assert (study.mean().value[0], study.variance().value[0]) == (0.1, 0)
@@ -193,11 +193,11 @@ STORED_ROWS = """
 
 def test_the_rows_are_those_that_checkpoints_hold():
     """A name in brackets stands for the rows of a quantile estimator."""
-    tracker = Accumulator(Recipe((0.5,), statistics=("min", "max")), 1).rows
+    tracker = Accumulator(EstimatorConfig((0.5,), statistics=("min", "max")), 1).rows
     expected = []
     for name in STORED_ROWS.split():
         expected += [f"{name[1:-1]}:{row}" for row in tracker] if name.startswith("[") else [name]
-    assert list(ControlsAccumulator(Recipe((0.5,)), ("a",), 1).rows) == expected
+    assert list(ControlsAccumulator(EstimatorConfig((0.5,)), ("a",), 1).rows) == expected
 
 
 def test_row_names_are_unique_and_stable():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from fractile_server.estimators import Recipe
+from fractile_server.estimators import EstimatorConfig
 from laws import LAWS, mirrored
 from streams import DEFAULT, EXTREME, Stream
 
@@ -48,18 +48,18 @@ def test_the_top_order_is_seldom_far_too_low():
 
 
 @pytest.mark.parametrize(
-    ("recipe", "orders"),
+    ("config", "orders"),
     [
-        (Recipe(DEFAULT), (0.1, 0.4, 0.6, 0.9)),
-        (Recipe(EXTREME), (0.5, 0.95, 0.99)),
-        pytest.param(Recipe(tuple(np.arange(5, 96) / 100)), DEFAULT, marks=pytest.mark.system),
+        (EstimatorConfig(DEFAULT), (0.1, 0.4, 0.6, 0.9)),
+        (EstimatorConfig(EXTREME), (0.5, 0.95, 0.99)),
+        pytest.param(EstimatorConfig(tuple(np.arange(5, 96) / 100)), DEFAULT, marks=pytest.mark.system),
     ],
     ids=["interpolated", "extreme", "91 orders"],
 )
-def test_other_orders(recipe, orders):
+def test_other_orders(config, orders):
     law = LAWS["lognormal 5"]
     sample = law.sample(np.random.default_rng(2), (1000, 500))
-    found, exact = Stream(sample, recipe).read(orders=orders), np.quantile(sample, orders, axis=0)
+    found, exact = Stream(sample, config).read(orders=orders), np.quantile(sample, orders, axis=0)
     assert (rank_errors(law, found, orders) < 2 * rank_errors(law, exact, orders)).all()
 
 

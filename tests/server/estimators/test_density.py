@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import gmean
 
-from fractile_server.estimators import Recipe
+from fractile_server.estimators import EstimatorConfig
 from laws import HELD_OUT, LAWS, NINE, lognormal
 from servers import real_data
 from streams import DEFAULT, EXTREME, Stream, error_ratio
@@ -21,7 +21,7 @@ def ratios(laws, order_sets, repeats, sizes=SIZES):
         # The error of two modes comes from the few samples whose quantile is on the wrong one.
         sample = law.sample(rng, (sizes[-1], repeats * (4 if name == "two modes" else 1)))
         for i, orders in enumerate(order_sets):
-            stream = Stream(sample[:0], Recipe(orders))
+            stream = Stream(sample[:0], EstimatorConfig(orders))
             for j, (start, stop) in enumerate(zip((0, *sizes), sizes, strict=False)):
                 found[i, j, k] = error_ratio(
                     stream.add(sample[start:stop]).read(), sample[:stop], law, orders
@@ -68,12 +68,14 @@ def test_low_quantiles_next_to_a_bound_are_not_biased(law):
 @pytest.mark.parametrize("size", [1, 2, 3, 4, 5])
 def test_the_first_quantiles_are_exact(orders, size):
     sample = np.random.default_rng(2).lognormal(size=(size, 200))
-    assert_allclose(Stream(sample, Recipe(orders)).read(), np.quantile(sample, orders, axis=0), rtol=1e-12)
+    assert_allclose(
+        Stream(sample, EstimatorConfig(orders)).read(), np.quantile(sample, orders, axis=0), rtol=1e-12
+    )
 
 
 def test_an_order_beyond_the_second_greatest_value_is_exact():
     sample = np.random.default_rng(3).standard_t(2, (100, 200))
-    found = Stream(sample, Recipe(EXTREME)).read()
+    found = Stream(sample, EstimatorConfig(EXTREME)).read()
     assert_allclose(found[[0, -1]], np.quantile(sample, [0.01, 0.99], axis=0), rtol=1e-12)
 
 

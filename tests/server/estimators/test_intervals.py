@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fractile_server.estimators import Recipe
+from fractile_server.estimators import EstimatorConfig
 from laws import LAWS
 from streams import DEFAULT, Stream
 
@@ -36,7 +36,7 @@ def test_they_hold_next_to_bounds_and_ties(name):
 @pytest.mark.parametrize("name", ["normal", "uniform", "exponential"])
 def test_those_of_the_published_estimators_are_wider(estimator, name):
     sample = LAWS[name].sample(np.random.default_rng(2), (500, 1000))
-    covered = coverage(Stream(sample, Recipe(DEFAULT, estimator, planned=500)), LAWS[name])
+    covered = coverage(Stream(sample, EstimatorConfig(DEFAULT, estimator, planned=500)), LAWS[name])
     print(covered)
     assert covered.min() >= 0.9
 

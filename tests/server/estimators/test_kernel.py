@@ -12,15 +12,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from fractile_server.estimators import Accumulator, Recipe, accumulator
-from fractile_server.estimators.counts import FULL
-from fractile_server.estimators.recipe import STATISTICS
+from fractile_server.estimators import Accumulator, EstimatorConfig, accumulator
+from fractile_server.estimators.core.config import STATISTICS
+from fractile_server.estimators.core.counts import FULL
 from streams import DEFAULT, Stream, columns
 
 RECIPES = [
-    Recipe(DEFAULT),
-    Recipe(DEFAULT, statistics=STATISTICS, thresholds=(0.0, 1.5), weighted=True),
-    Recipe(DEFAULT, "rm", planned=100),
+    EstimatorConfig(DEFAULT),
+    EstimatorConfig(DEFAULT, statistics=STATISTICS, thresholds=(0.0, 1.5), weighted=True),
+    EstimatorConfig(DEFAULT, "rm", planned=100),
 ]
 
 
@@ -36,7 +36,7 @@ def test_the_rows_are_those_that_checkpoints_hold():
         "m2",
     )
     assert Accumulator(RECIPES[2], 1).rows == ("count", "min", "max", *knots, "mean", "m2")
-    assert Accumulator(Recipe((0.7,), statistics=("superquantile",), weighted=True), 1).rows == (
+    assert Accumulator(EstimatorConfig((0.7,), statistics=("superquantile",), weighted=True), 1).rows == (
         *("packed:low", "packed:high", "weight", "concentration", "min", "max"),
         *("weight:min", "weight:max", "weight:below-gap"),
         *("q:0.05", "q:0.25", "q:0.5", "q:0.7", "q:0.95", "excess:0.7"),
@@ -49,18 +49,18 @@ def test_the_packed_bits_are_those_that_checkpoints_hold():
     assert (hex(low), hex(high)) == ("0xfc00000002000007", "0xfd00000003000003")  # widths 1/8 and 1/4
 
 
-@pytest.mark.parametrize("recipe", RECIPES, ids=["default", "weighted", "rm"])
+@pytest.mark.parametrize("config", RECIPES, ids=["default", "weighted", "rm"])
 @pytest.mark.parametrize("cells", [5, 18, 1003])
 @pytest.mark.parametrize("first_row", [0, 3])
-def test_any_split_gives_the_same_bits(recipe, cells, first_row):
+def test_any_split_gives_the_same_bits(config, cells, first_row):
     rng = np.random.default_rng(0)
     sample = (rng.standard_t(2, (40, cells)) * (rng.random((40, cells)) < 0.8)).astype(np.float32)
     sample[(rng.random(sample.shape) < 0.2) & (np.arange(cells) % 400 < 90)] = np.nan
-    views = 2 if recipe.weighted else 1
-    whole, parts = Accumulator(recipe, cells), Accumulator(recipe, cells, first_row)
+    views = 2 if config.weighted else 1
+    whole, parts = Accumulator(config, cells), Accumulator(config, cells, first_row)
     expected, state = whole.empty(views), parts.empty(views)
     for member, values in enumerate(sample):
-        weights = rng.integers(3, size=views) * 0.7 if recipe.weighted else None
+        weights = rng.integers(3, size=views) * 0.7 if config.weighted else None
         assert whole.update(expected, 0, None, values.astype(float), weights) == np.isnan(values).sum()
         values, skipped = values.astype(rng.choice(["f4", "f8"])), 0
         if member % 2:

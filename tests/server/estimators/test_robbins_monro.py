@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from fractile_server.estimators import Recipe
+from fractile_server.estimators import EstimatorConfig
 from laws import NINE
 from streams import DEFAULT, Stream, error_ratio
 
@@ -35,7 +35,7 @@ def test_they_equal_a_scalar_transcription(estimator, orders, gamma, gain, expon
     sample = rng.lognormal(size=(150, 12))
     sample[:4, 0] = 1.0
     sample[rng.random(sample.shape) < np.linspace(0, 0.3, 12)] = np.nan
-    found = Stream(sample, Recipe(orders, estimator, planned=100, gamma=gamma, gain=gain)).read()
+    found = Stream(sample, EstimatorConfig(orders, estimator, planned=100, gamma=gamma, gain=gain)).read()
     for column, values in zip(found.T, sample.T, strict=True):
         kept = values[np.isfinite(values)].tolist()
         assert_allclose(
@@ -49,7 +49,10 @@ def test_the_ranking_of_figure_3():
     sample = law.sample(np.random.default_rng(1), (1000, 400))
     found = [
         error_ratio(
-            Stream(sample, Recipe(orders, name, (), planned=1000, gamma=gamma)).read(), sample, law, orders
+            Stream(sample, EstimatorConfig(orders, name, (), planned=1000, gamma=gamma)).read(),
+            sample,
+            law,
+            orders,
         )
         for name, gamma in (("rmm", 0.6), ("rmm", "linear"), ("rm", "linear"), ("rm", 0.6))
     ]
@@ -58,11 +61,13 @@ def test_the_ranking_of_figure_3():
     assert_allclose(found, [1.06, 1.26, 1.7, 6.7], rtol=0.2)
 
 
-@pytest.mark.parametrize("recipe", [Recipe(DEFAULT, "rm", planned=500), Recipe(DEFAULT, "rmm")])
-def test_a_cell_whose_first_values_are_equal_does_not_freeze(recipe):
+@pytest.mark.parametrize(
+    "config", [EstimatorConfig(DEFAULT, "rm", planned=500), EstimatorConfig(DEFAULT, "rmm")]
+)
+def test_a_cell_whose_first_values_are_equal_does_not_freeze(config):
     sample = NINE["70% zeros"].sample(np.random.default_rng(2), (500, 200))
     sample[:3] = 0
-    highest = Stream(sample, recipe).read()[-1]
+    highest = Stream(sample, config).read()[-1]
     assert highest.min() > 0
     # Its gain grows back from the first wet value, so it lags: the average of "rmm" most of all.
     assert 0.5 < np.median(highest) / NINE["70% zeros"].quantiles(0.95) < 1.2
@@ -70,4 +75,4 @@ def test_a_cell_whose_first_values_are_equal_does_not_freeze(recipe):
 
 def test_a_linear_gamma_needs_the_planned_size():
     with pytest.raises(ValueError, match="planned"):
-        Stream(np.zeros((1, 1)), Recipe(DEFAULT, "rm"))
+        Stream(np.zeros((1, 1)), EstimatorConfig(DEFAULT, "rm"))

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from fractile_server.estimators import Accumulator, Recipe
-from fractile_server.estimators.counts import FULL
-from fractile_server.estimators.machine import LANES
+from fractile_server.estimators import Accumulator, EstimatorConfig
+from fractile_server.estimators.core.counts import FULL
+from fractile_server.estimators.simd.cpu import LANES
 from streams import DEFAULT, EXTREME, Stream, columns
 
 CELLS = 1024
@@ -42,8 +42,8 @@ def bits(accumulator, state):
 
 @pytest.mark.parametrize("orders", [DEFAULT, EXTREME], ids=["default", "extreme"])
 def test_every_stage_is_the_general_update(orders):
-    staged = Accumulator(Recipe(orders), CELLS)
-    general = Accumulator(Recipe(orders), CELLS, first_row=1)  # wide blocks have no stages
+    staged = Accumulator(EstimatorConfig(orders), CELLS)
+    general = Accumulator(EstimatorConfig(orders), CELLS, first_row=1)  # wide blocks have no stages
     assert staged.width == LANES < general.width
     ours, theirs = staged.empty(), general.empty()
     for values in sample(130):
@@ -67,7 +67,7 @@ def test_the_other_vector_width_gives_the_same_bits(tmp_path):
     np.save(tmp_path / "sample.npy", values)
     program = f"""
 import numpy as np
-from fractile_server.estimators import machine
+from fractile_server.estimators.simd import cpu as machine
 machine.LANES = {12 - LANES}
 from fractile_server.estimators import accumulator
 accumulator._NARROW = machine.LANES

@@ -5,13 +5,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from fractile_server.estimators import Recipe
-from fractile_server.estimators.recipe import STATISTICS
+from fractile_server.estimators import EstimatorConfig
+from fractile_server.estimators.core.config import STATISTICS
 from laws import LAWS
 from streams import DEFAULT, Stream
 
-ALL = Recipe(DEFAULT, statistics=STATISTICS, thresholds=(0.0, 1.5))
-WEIGHTED = Recipe(DEFAULT, statistics=STATISTICS, thresholds=(0.0, 1.5), weighted=True)
+ALL = EstimatorConfig(DEFAULT, statistics=STATISTICS, thresholds=(0.0, 1.5))
+WEIGHTED = EstimatorConfig(DEFAULT, statistics=STATISTICS, thresholds=(0.0, 1.5), weighted=True)
 
 
 def superquantiles(sample, weights=None):
@@ -80,7 +80,7 @@ def test_an_outlier_counts_in_full_in_the_superquantiles(size):
 
 def test_the_superquantile_of_the_published_estimators():
     sample = np.random.default_rng(3).normal(size=(2000, 200))
-    found = Stream(sample, Recipe(DEFAULT, "rmm", ("superquantile",))).read("superquantile")
+    found = Stream(sample, EstimatorConfig(DEFAULT, "rmm", ("superquantile",))).read("superquantile")
     assert_allclose(found.mean(axis=1), superquantiles(sample).mean(axis=1), atol=0.05)
 
 

@@ -10,7 +10,7 @@ import psutil
 import xarray
 
 import fractile
-from fractile_server.spawn import FRACTILE
+from fractile_server.launcher.server_process import FRACTILE
 from server.launcher import solver
 from servers import wait_for
 
@@ -121,5 +121,5 @@ class Runs:
 
     def close(self):
         if self.process and self.process.poll() is None:
-            self.process.kill()  # its reaper ends the rest
+            self.process.kill()  # its watchdog ends the rest
             self.process.wait()

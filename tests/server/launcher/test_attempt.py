@@ -9,8 +9,8 @@ from dataclasses import replace
 import psutil
 import pytest
 
-from fractile_server.launcher import reaper
-from fractile_server.launcher.attempt import Attempt, run_attempt
+from fractile_server.launcher.executors import watchdog
+from fractile_server.launcher.executors.attempt import Attempt, run_attempt
 from server.launcher.runs import alive
 from servers import wait_for
 
@@ -92,14 +92,15 @@ def test_sigkill_follows_sigterm():
     script = "trap '' TERM; sleep 200 & echo $!; wait"
     with subprocess.Popen(["sh", "-c", script], stdout=subprocess.PIPE, start_new_session=True) as process:
         child = int(process.stdout.readline())
-        reaper.end_session(process.pid, grace=0.3)
+        watchdog.end_session(process.pid, grace=0.3)
         assert process.wait() == -9
         wait_for(lambda: not alive(child))
 
 
 def test_members_do_not_outlive_a_launcher_that_is_killed(attempt, tmp_path):
     code = (
-        "import sys, pathlib; from fractile_server.launcher.attempt import *; here = pathlib.Path.cwd();"
+        "import sys, pathlib; from fractile_server.launcher.executors.attempt import *;"
+        "here = pathlib.Path.cwd();"
         "run_attempt(Attempt(0, [sys.executable, '-c', sys.argv[1]], {}, {}, here, here, None), bool)"
     )
     with subprocess.Popen([sys.executable, "-c", code, FAMILY], cwd=tmp_path) as launcher:
@@ -107,7 +108,7 @@ def test_members_do_not_outlive_a_launcher_that_is_killed(attempt, tmp_path):
         helper = max(
             psutil.Process(launcher.pid).children(), key=lambda child: child.pid != pids(tmp_path)[0]
         )
-        wait_for(lambda: reaper.__name__ in helper.cmdline())
+        wait_for(lambda: watchdog.__name__ in helper.cmdline())
         launcher.kill()
     wait_for(lambda: not any(map(alive, [*pids(tmp_path), helper.pid])), "the members to end")
 

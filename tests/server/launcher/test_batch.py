@@ -10,7 +10,7 @@ import dask
 import pytest
 
 from fractile import UsageError
-from fractile_server.launcher.batch import BatchEngine, make_cluster
+from fractile_server.launcher.executors.jobqueue import BatchEngine, make_cluster
 
 
 def test_slurm(tmp_path):
@@ -51,7 +51,7 @@ def test_pbs(tmp_path, monkeypatch):
     }.items():
         (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
         (tmp_path / name).chmod(0o755)
-    monkeypatch.setattr("fractile_server.launcher.batch._RETRY", 0)
+    monkeypatch.setattr("fractile_server.launcher.executors.jobqueue._RETRY", 0)
     monkeypatch.setenv("PATH", str(tmp_path), prepend=":")
     options = {"memory": ["16GiB"], "cores": ["2"]}
     engine = BatchEngine(make_cluster("pbs", "127.0.0.1", 4, options, tmp_path), 2, "127.0.0.1")

@@ -2,7 +2,7 @@ import pytest
 
 from fractile import UsageError
 from fractile_server.launcher.command import Command
-from fractile_server.launcher.design import Member
+from fractile_server.launcher.design.design import Member
 
 MEMBER = Member(17, {"K": 0.1 + 0.2, "cells": 64.0, "wind speed": -1e-30}, "low", ("a", "b"))
 

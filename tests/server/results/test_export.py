@@ -15,7 +15,7 @@ import fractile
 from fractile._results import sources
 from fractile._results.dataset import Names
 from fractile_protocol.study import parse_study
-from fractile_server.export import export
+from fractile_server.results.export import export
 from fractile_server.state.chunks import Chunk, extents
 from fractile_server.storage.checkpoint import Summary
 from fractile_server.storage.folder import Record, StateFolder

@@ -4,13 +4,13 @@ import meshio
 import numpy as np
 import pytest
 
-from fractile._geometry import Geometry, Mesh
+from fractile._shared.geometry import Geometry, Mesh
 from fractile_protocol.errors import StateError, StudyError
 from fractile_protocol.study import parse_study
-from fractile_server import geometry
-from fractile_server.mesh_file import read_meshes
+from fractile_server.readers.mesh_file import read_meshes
+from fractile_server.readers.study_file import read_study
+from fractile_server.storage import meshes as geometry
 from fractile_server.storage.folder import Record, StateFolder
-from fractile_server.study_file import read_study
 
 NODES = np.array([[0, 0, 0], [1, 0, 0], [2, 0, 0], [0, 1, 0], [1, 1, 0], [2, 1, 0]], dtype=float)
 CELLS = [("triangle", [[0, 1, 4]]), ("quad", [[1, 2, 5, 4]]), ("triangle", [[0, 4, 3]]), ("line", [[0, 1]])]

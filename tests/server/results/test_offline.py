@@ -8,7 +8,7 @@ import pytest
 import fractile
 from fractile_protocol.study import parse_study
 from fractile_server import offline
-from fractile_server.spawn import FRACTILE
+from fractile_server.launcher.server_process import FRACTILE
 from fractile_server.state import chunks
 from fractile_server.state.plan import plan_banks
 from fractile_server.state.store import Store

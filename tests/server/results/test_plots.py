@@ -7,13 +7,13 @@ import pytest
 from matplotlib.image import imread
 
 import fractile
-from fractile._geometry import Mesh
+from fractile._shared.geometry import Mesh
 from fractile_protocol.study import parse_study
-from fractile_server.mesh_file import read_meshes
-from fractile_server.plots import Request, draw, plot
-from fractile_server.plots.faces import outer_faces
-from fractile_server.plots.frame import STYLE
-from fractile_server.plots.subject import labelled
+from fractile_server.readers.mesh_file import read_meshes
+from fractile_server.results.plots import PlotOptions, draw, plot
+from fractile_server.results.plots.faces import outer_faces
+from fractile_server.results.plots.frame import STYLE
+from fractile_server.results.plots.subject import labelled
 
 pytestmark = pytest.mark.filterwarnings("ignore:robustness")
 equal = np.testing.assert_array_equal
@@ -21,7 +21,7 @@ equal = np.testing.assert_array_equal
 
 def drawn(done, *arguments, **options):
     with matplotlib.style.context(STYLE):
-        return draw(done.study, Request(*arguments, **options))[0]
+        return draw(done.study, PlotOptions(*arguments, **options))[0]
 
 
 def colour_at(figure, *place):
@@ -101,7 +101,7 @@ def test_other_pictures(done, options):
 
 
 def test_names_stay_text(done, tmp_path, capsys):
-    plot(done.study, tmp_path / "odd.png", Request(done.odd, log=True))
+    plot(done.study, tmp_path / "odd.png", PlotOptions(done.odd, log=True))
     assert imread(tmp_path / "odd.png").std() > 0.05
     assert "Warning: 1 of 71" in capsys.readouterr().err
     shown = [labelled("u", units) for units in ("m s-1", "(K)^2", "kg CO2", "1e-3")]
@@ -125,7 +125,7 @@ def test_names_stay_text(done, tmp_path, capsys):
 )
 def test_mistakes_are_named(done, tmp_path, options, words):
     with pytest.raises(fractile.UsageError, match=words):
-        plot(done.study, tmp_path / "a.png", Request(**options))
+        plot(done.study, tmp_path / "a.png", PlotOptions(**options))
     assert not list(tmp_path.iterdir())
 
 

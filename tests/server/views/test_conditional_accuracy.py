@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fractile_protocol.study import parse_study
-from fractile_server.estimators import Accumulator, Recipe
-from fractile_server.views import Weigher, describe_views
+from fractile_server.estimators import Accumulator, EstimatorConfig
+from fractile_server.members.views import Weigher, describe_views
 
 UNITS = np.array([[1], [1e-9], [1e9]])
 
@@ -22,7 +22,7 @@ def test_the_conditional_quantile_over_independent_designs_in_any_unit(dimension
             "conditional": {"origin": {"at": dict.fromkeys(names, 0)}},
         }
     )
-    accumulator, maps, accepted = Accumulator(Recipe((0.9,), weighted=True), 150), [], []
+    accumulator, maps, accepted = Accumulator(EstimatorConfig((0.9,), weighted=True), 150), [], []
     for seed in range(10):
         rng = np.random.default_rng(seed)
         weigher, state = Weigher(study, describe_views(study)), accumulator.empty()

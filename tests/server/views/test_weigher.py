@@ -11,7 +11,7 @@ from scipy import stats
 
 from fractile_protocol.errors import RefusedError, StudyError
 from fractile_protocol.study import parse_study
-from fractile_server.views import Weigher, describe_views
+from fractile_server.members.views import Weigher, describe_views
 
 INPUTS = {
     "K": {"law": "normal", "mu": 30, "sigma": 7.5, "bounds": [15, 90]},
@@ -194,7 +194,7 @@ def test_a_study_without_views_needs_no_scipy():
     code = f"""
 import sys
 from fractile_protocol.study import parse_study
-from fractile_server.views import Weigher, describe_views
+from fractile_server.members.views import Weigher, describe_views
 study = parse_study({{"fields": {{"h": {{"shape": []}}}}, "inputs": {INPUTS}}})
 weigher = Weigher(study, describe_views(study))
 assert weigher.weights({{}}, weigher.admit({{}})).shape == (0,)

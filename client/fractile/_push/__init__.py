@@ -1,0 +1,1 @@
+"""The solver's side: pushing fields to a server."""

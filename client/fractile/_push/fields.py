@@ -1,0 +1,163 @@
+"""Checks what a solver pushes against the study, and brings it to flat arrays in cell order."""
+
+import math
+import operator
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fractile_protocol.errors import UsageError, choices
+from fractile_protocol.slices import FLOATS, ID, Ids, Values
+
+Cells = slice | range | tuple[slice | int, ...] | ArrayLike | None
+
+
+class CellSelection(NamedTuple):
+    """Cells in increasing order: `size` of them from `start`, or else `ids`."""
+
+    start: int
+    size: int
+    shape: tuple[int, ...]  # that the caller's values have
+    ids: Ids | None = None
+    take: NDArray[np.intp] | None = None  # where each cell's value is, if the caller's order differs
+
+
+class Field:
+    """A field, as a `welcome` describes it."""
+
+    def __init__(self, number: int, described: dict[str, Any]) -> None:
+        self.number = number
+        self.name: str = described["name"]
+        self.shape: tuple[int, ...] = tuple(described["shape"])
+        self.dims: tuple[str, ...] = tuple(described["dims"])
+        self.controls: list[str] = described["controls"]
+        steps = described["steps"]
+        self.steps: Collection[int] = range(steps) if isinstance(steps, int) else dict.fromkeys(steps)
+        self.size = math.prod(self.shape)
+        self._whole = CellSelection(0, self.size, self.shape)
+        # A rank sends the same cells at every step, and sorting them costs far more than comparing them.
+        self._boxes: dict[tuple[range, ...], CellSelection] = {}
+        self._lists: list[tuple[NDArray[Any], CellSelection]] = []
+
+    def step(self, step: Any) -> int:
+        if step is None and len(self.steps) == 1:
+            return next(iter(self.steps))
+        if step is None:
+            raise UsageError(f"{self.name!r} has several steps, so give one. {choices(step, self.steps)}")
+        number = integer(step, "step")
+        if number not in self.steps:
+            raise UsageError(f"{self.name!r} has no step {number}. {choices(number, self.steps)}")
+        return number
+
+    def select(self, cells: Cells) -> CellSelection:
+        if cells is None:
+            return self._whole
+        if isinstance(cells, slice | range):
+            flat = self._range(cells, self.size, "cells")
+            if flat.step == 1:
+                return CellSelection(flat.start, len(flat), (len(flat),))
+            return self._from_ids(np.arange(flat.start, flat.stop, flat.step))
+        if isinstance(cells, tuple) and (len(self.shape) > 1 or any(isinstance(c, slice) for c in cells)):
+            return self._from_box(cells)
+        return self._from_ids(np.asarray(cells))
+
+    def flatten(self, what: str, values: Any, selection: CellSelection) -> Values:
+        """`values` as little-endian floats, one for each cell of `selection`. A view where possible."""
+        if type(values) is not np.ndarray:
+            values = self._as_array(what, values)
+        if values.dtype.kind not in "fiub":
+            found = "complex: push the modulus, or each part as a field" if values.dtype.kind == "c" else None
+            raise UsageError(
+                f"{what} must be real numbers, but they are {found or f'of type {values.dtype}'}"
+            )
+        if values.shape != selection.shape and not self._same_order(values.shape, selection):
+            hint = " (transposed?)" if values.shape == selection.shape[::-1] else ""
+            if len(selection.shape) == 1 < values.ndim:
+                hint = " (one slice counts flat ids; a box takes a slice for each axis)"
+            raise UsageError(f"{what} must have shape {selection.shape}, not {values.shape}{hint}")
+        width = 4 if values.dtype.kind == "f" and values.dtype.itemsize <= 4 else 8
+        flat: Values = np.asarray(values, FLOATS[width], order="C").reshape(-1)
+        return flat if selection.take is None else flat.take(selection.take)
+
+    def _same_order(self, shape: tuple[int, ...], selection: CellSelection) -> bool:
+        """Whether `shape` is flat, or whole rows of the field: neither can hide a transposition."""
+        if math.prod(shape) != math.prod(selection.shape):
+            return False
+        rows = len(selection.shape) == 1 and shape[1:] == self.shape[len(self.shape) - len(shape) + 1 :]
+        return 0 in shape or len(shape) <= 1 or rows
+
+    def _as_array(self, what: str, values: Any) -> NDArray[Any]:
+        named = getattr(values, "dims", None)
+        if isinstance(named, tuple) and named != self.dims and set(named) == set(self.dims):
+            values = values.transpose(*self.dims)  # a DataArray says which axis is which
+        try:
+            array = np.asarray(values)
+        except (ValueError, TypeError) as error:
+            raise UsageError(f"{what} must be an array of numbers: {error}") from None
+        if hasattr(values, "recordmask") and array.dtype.kind in "fiub":  # masked, with no import of numpy.ma
+            return np.where(values.mask, np.nan, array)
+        return array
+
+    def _range(self, part: Any, length: int, what: str) -> range:
+        """Like slicing, but an end out of range is an error: clipping it would hide a wrong offset."""
+        if not isinstance(part, slice | range):
+            part = slice(integer(part, what), integer(part, what) + 1)
+        start = 0 if part.start is None else integer(part.start, what)
+        stop = length if part.stop is None else integer(part.stop, what)
+        stride = 1 if part.step is None else integer(part.step, what)
+        if not 0 <= start <= stop <= length or stride < 1:
+            raise UsageError(f"{what} of {self.name!r} must run upwards within 0:{length}, not {part}")
+        return range(start, stop, stride)
+
+    def _from_box(self, box: tuple[Any, ...]) -> CellSelection:
+        if len(box) != len(self.shape):
+            raise UsageError(
+                f"a tuple of cells needs one slice for each axis of {self.name!r}, shape {self.shape}; "
+                "give cell ids as a list or an array"
+            )
+        axes = tuple(self._range(box[i], length, f"axis {i}") for i, length in enumerate(self.shape))
+        if (selection := self._boxes.get(axes)) is None:
+            if len(self._boxes) >= _REMEMBERED:
+                self._boxes.clear()
+            grid = np.ix_(*(np.arange(axis.start, axis.stop, axis.step) for axis in axes))
+            selection = self._boxes[axes] = self._sort(np.ravel_multi_index(grid, self.shape))
+        kept = (len(axis) for axis, part in zip(axes, box, strict=True) if isinstance(part, slice | range))
+        return selection._replace(shape=tuple(kept))
+
+    def _from_ids(self, ids: NDArray[Any]) -> CellSelection:
+        if ids.size and ids.dtype.kind not in "iu":
+            hint = "; for a mask, use numpy.flatnonzero" if ids.dtype.kind == "b" else ""
+            raise UsageError(f"cell ids must be integers, not {ids.dtype}{hint}")
+        for known, selection in self._lists:
+            if known.shape == ids.shape and known.flat[0] == ids.flat[0] and np.array_equal(known, ids):
+                return selection
+        selection = self._sort(ids)
+        if ids.size:
+            self._lists = [(ids.copy(), selection), *self._lists[: _REMEMBERED - 1]]
+        return selection
+
+    def _sort(self, ids: NDArray[Any]) -> CellSelection:
+        if ids.size == 0:
+            return CellSelection(0, 0, ids.shape)
+        low, high = int(ids.min()), int(ids.max())
+        if low < 0 or high >= self.size:
+            wrong = low if low < 0 else high
+            raise UsageError(f"{self.name!r} has no cell {wrong}: its ids run from 0 to {self.size - 1}")
+        flat, take = ids.astype(ID).reshape(-1), None
+        if (flat[1:] <= flat[:-1]).any():
+            flat, take = np.unique(flat, return_index=True)  # a ghost cell listed twice counts once
+        if high - low + 1 == len(flat):
+            return CellSelection(low, len(flat), ids.shape, None, take)
+        return CellSelection(0, len(flat), ids.shape, flat, take)
+
+
+_REMEMBERED = 16
+
+
+def integer(value: Any, what: str) -> int:
+    try:
+        return operator.index(value)
+    except TypeError:
+        raise UsageError(f"{what} must be an integer, not {value!r}") from None

@@ -1,0 +1,223 @@
+"""What a client owes one worker, and when to send it. No sockets here: frames leave through a callable."""
+
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fractile_protocol import limits
+from fractile_protocol.errors import FractileError
+from fractile_protocol.messages import Ack, Message, Push, Reserve
+from fractile_protocol.slices import Bytes, Slice
+
+BATCH_BYTES = limits.FREE_BYTES // 4  # so that several batches fit in flight with no grant
+_ENTRY_BYTES = 192  # what a slice's entry takes in Python, which is most of a scalar push
+RETRY = 1.0  # seconds of silence before asking again
+
+Send = Callable[[Message, memoryview | bytes | None], None]
+
+
+@dataclass(eq=False)
+class RunState:
+    """All that the session knows of an open run."""
+
+    id: str
+    member: int
+    inputs: dict[str, float]
+    study: str
+    timeout: float
+    ticket: bytes | None = None  # None until the coordinator has welcomed it to the current layout
+    welcomed: float = 0.0  # when it asked for that welcome
+    marks: dict[str, int] = field(default_factory=dict)
+    parcels: int = 0  # not yet acknowledged
+    error: FractileError | None = None
+
+
+@dataclass(eq=False)
+class PendingPush:
+    """One push message, kept until it is acknowledged. With no entries it is a run's closing probe."""
+
+    run: RunState
+    seq: int
+    buffer: Bytes
+    entries: list[list[int]] = field(default_factory=list)
+    size: int = 0
+    sends: int = 0
+    free: bool = False  # sent with no grant
+    probes: int = 0  # how many probes the link had sent before it
+
+
+class Buffers:
+    """The memory that holds pushes until they are acknowledged. Reuse spares the solver page faults."""
+
+    def __init__(self, budget: int) -> None:
+        self.budget = budget
+        self.used = 0
+        self._spare: defaultdict[int, list[Bytes]] = defaultdict(list)  # by the next power of two
+        self._spare_bytes = 0
+
+    def has_room(self, size: int) -> bool:
+        return self.used + max(size, BATCH_BYTES) <= self.budget
+
+    def take(self, size: int) -> Bytes:
+        """At least `size` bytes."""
+        spare = self._spare[(size - 1).bit_length()]
+        for place in reversed(range(len(spare))):
+            if (found := len(spare[place])) >= size:
+                self._spare_bytes -= found
+                self.used += found
+                return spare.pop(place)
+        self.used += size
+        if self.used + self._spare_bytes > self.budget:
+            self._spare.clear()
+            self._spare_bytes = 0
+        return np.empty(size, np.uint8)
+
+    def give_back(self, buffer: Bytes, reusable: bool) -> None:
+        self.used -= len(buffer)
+        if reusable:
+            self._spare[(len(buffer) - 1).bit_length()].append(buffer)
+            self._spare_bytes += len(buffer)
+
+
+class Link:
+    """A parcel moves from `_batch` to `_queued`, through `_reserved` if it needs a grant, to `_sent`."""
+
+    def __init__(self, epoch: str, send: Send, numbers: Iterator[int], buffers: Buffers, now: float) -> None:
+        self.epoch = epoch
+        self.heard = now  # when the worker last answered, or last owed nothing
+        self._send, self._numbers, self._buffers = send, numbers, buffers
+        self._batch: PendingPush | None = None
+        self._queued: deque[PendingPush] = deque()
+        self._reserved: dict[int, PendingPush] = {}
+        self._sent: dict[int, PendingPush] = {}
+        self._free_bytes = 0
+        self._probes = 0
+        self._probe_numbers: dict[int, int] = {}
+        self._probed = now
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._sent or self._reserved or self._queued or self._batch)
+
+    @property
+    def awaits_grant(self) -> bool:
+        return bool(self._reserved)
+
+    def parcels(self) -> list[PendingPush]:
+        return [*self._sent.values(), *self._reserved.values(), *self._queued, *filter(None, [self._batch])]
+
+    def add(self, run: RunState, piece: Slice | None, now: float) -> None:
+        """Copy a slice in, or with None queue a probe for `run`. Small slices share a message.
+
+        Nothing is sent until `advance`.
+        """
+        if not self.busy:
+            self.heard = now
+        size = piece.size if piece else 0
+        parcel = self._batch
+        if parcel is None or parcel.run is not run or parcel.size + size > len(parcel.buffer):
+            self._seal()
+            buffer = self._buffers.take(max(size, BATCH_BYTES))
+            parcel = self._batch = PendingPush(run, next(self._numbers), buffer)
+            run.parcels += 1
+        if piece:
+            piece.write(parcel.buffer, parcel.size)
+            parcel.entries.append(piece.entry())
+            parcel.size += size
+            self._buffers.used += _ENTRY_BYTES
+        if parcel.size >= BATCH_BYTES:
+            self._seal()
+
+    def advance(self, flush: bool = False) -> None:
+        """Send what may be sent. A batch grows only while the worker has something else to answer."""
+        if flush or not (self._sent or self._reserved or self._queued):
+            self._seal()
+        while self._queued and self._queued[0].run.ticket is not None:
+            parcel = self._queued[0]
+            if not self._reserved and self._free_bytes + parcel.size <= limits.FREE_BYTES:
+                self._push(parcel, free=True)
+            elif len(self._reserved) < limits.RESERVES:
+                self._reserved[parcel.seq] = parcel
+                self._send(Reserve(parcel.seq, parcel.size), None)
+            else:
+                return
+            self._queued.popleft()
+
+    def on_grant(self, seq: int, now: float) -> None:
+        self.heard = now
+        parcel = self._reserved.get(seq)
+        if parcel and parcel.run.ticket is not None:
+            self._push(self._reserved.pop(seq), free=False)
+            self.advance()
+
+    def on_ack(self, ack: Ack, now: float) -> None:
+        self.heard = now
+        if (probe := self._probe_numbers.pop(ack.seq, None)) is not None:
+            # The worker answers in order, so what went before this probe will never be answered.
+            lost = [parcel for parcel in self._sent.values() if parcel.probes < probe]
+            for parcel in reversed(lost):
+                self._unsend(parcel)
+                self._queued.appendleft(parcel)
+            self.repeat_reserves()
+        elif parcel_ := self._sent.get(ack.seq):
+            self._unsend(parcel_)
+            if parcel_.entries:
+                parcel_.run.marks[self.epoch] = ack.mark
+            self._release(parcel_, reusable=parcel_.sends == 1)  # else ZeroMQ may still hold a copy to send
+        self.advance()
+
+    def owners(self, seq: int) -> set[RunState]:
+        """The runs that a reply may be about. With 0, the worker could not read which message it was."""
+        return {parcel.run for parcel in (self._sent | self._reserved).values() if seq in (0, parcel.seq)}
+
+    def repeat_reserves(self) -> None:
+        for parcel in self._reserved.values():
+            self._send(Reserve(parcel.seq, parcel.size), None)
+
+    def probe_if_silent(self, now: float) -> bool:
+        if not self.busy or now - max(self.heard, self._probed) < RETRY:
+            return False
+        self._probed = now
+        self._probes += 1
+        seq = next(self._numbers)
+        self._probe_numbers[seq] = self._probes
+        self._send(Push(seq, self.epoch, b"", []), b"")
+        return True
+
+    def withdraw(self, run: RunState | None = None) -> list[PendingPush]:
+        """Give up on the parcels of `run`, or on all. Their buffers stay valid."""
+        self._seal()
+        parcels = [parcel for parcel in self.parcels() if run in (None, parcel.run)]
+        for parcel in parcels:
+            self._reserved.pop(parcel.seq, None)
+            if parcel.seq in self._sent:
+                self._unsend(parcel)
+            self._release(parcel, reusable=False)
+        self._queued = deque(parcel for parcel in self._queued if run not in (None, parcel.run))
+        return parcels
+
+    def _seal(self) -> None:
+        if self._batch:
+            self._queued.append(self._batch)
+            self._batch = None
+
+    def _push(self, parcel: PendingPush, free: bool) -> None:
+        assert parcel.run.ticket is not None
+        parcel.sends += 1
+        parcel.free, parcel.probes = free, self._probes
+        self._free_bytes += free * parcel.size
+        self._sent[parcel.seq] = parcel
+        self._send(
+            Push(parcel.seq, self.epoch, parcel.run.ticket, parcel.entries), parcel.buffer.data[: parcel.size]
+        )
+
+    def _unsend(self, parcel: PendingPush) -> None:
+        del self._sent[parcel.seq]
+        self._free_bytes -= parcel.free * parcel.size
+
+    def _release(self, parcel: PendingPush, reusable: bool) -> None:
+        parcel.run.parcels -= 1
+        self._buffers.used -= _ENTRY_BYTES * len(parcel.entries)
+        self._buffers.give_back(parcel.buffer, reusable)

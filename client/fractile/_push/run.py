@@ -1,0 +1,263 @@
+"""The solver's side: `connect` and `Run`."""
+
+import atexit
+import math
+import os
+import sys
+import threading
+from collections.abc import Mapping
+from types import TracebackType
+from typing import Any, Self, SupportsFloat, SupportsIndex
+
+from numpy.typing import ArrayLike
+
+from fractile._push.fields import Cells, Field, integer
+from fractile._push.link import RunState
+from fractile._push.session import Session
+from fractile._shared.settings import Endpoint, Server, endpoint, from_environment, read_settings
+from fractile_protocol import limits
+from fractile_protocol.errors import FractileError, UsageError, choices
+from fractile_protocol.slices import FLOATS, Slice
+
+_INPUT = "FRACTILE_INPUT_"
+
+
+def connect(
+    server: Server = None,
+    member: SupportsIndex | None = None,
+    inputs: Mapping[str, SupportsFloat] | None = None,
+    *,
+    timeout: float | None = None,
+    buffer: int | None = None,
+) -> "Run":
+    """Open a run: this rank's part in one execution of a member.
+
+    Args:
+        server: A `tcp://` address, or the path of `connection.env`. Default: `FRACTILE_ADDRESS`.
+        member: The member's id, the same in all its ranks and reruns. Default: `FRACTILE_MEMBER`.
+        inputs: The member's uncertain inputs. Default: every `FRACTILE_INPUT_<name>`.
+        timeout: Seconds of silence from the server before giving up. Default: `FRACTILE_TIMEOUT`, or 60.
+        buffer: Bytes that this process may hold for sending, at least 4 MiB; `push` waits when they are
+            full. Default: `FRACTILE_BUFFER`, or 64 MiB.
+    """
+    if member is None and (member := from_environment("FRACTILE_MEMBER", int)) is None:
+        raise UsageError(
+            "no member was given and FRACTILE_MEMBER is not set: each simulation needs its own id"
+        )
+    number = integer(member, "member")
+    if not 0 <= number <= limits.MEMBER_ID:
+        raise UsageError(f"member {number} is outside the limit, 0 to 2^53 - 1: number the members from 0")
+    if timeout is None:
+        timeout = from_environment("FRACTILE_TIMEOUT", float) or 60.0
+    if not timeout > 0:
+        raise UsageError(f"timeout must be a positive number of seconds, not {timeout}")
+    if buffer is None:
+        buffer = from_environment("FRACTILE_BUFFER", int) or 64 << 20
+    if buffer < 2 * limits.PIECE_BYTES:
+        raise UsageError(f"buffer must be at least {2 * limits.PIECE_BYTES} bytes, not {buffer}")
+    settings = read_settings(server, "FRACTILE_ADDRESS", wait=timeout)
+    study = settings.get("FRACTILE_STUDY", "")
+    return Run(endpoint(settings), buffer, RunState(_new_id(), number, _inputs(inputs), study, timeout))
+
+
+def _inputs(given: Mapping[str, SupportsFloat] | None) -> dict[str, float]:
+    named: Mapping[str, Any]
+    if given is None:
+        named = {key.removeprefix(_INPUT): os.environ[key] for key in os.environ if key.startswith(_INPUT)}
+    else:
+        named = given
+    if len(named) > limits.INPUTS:
+        raise UsageError(
+            f"{len(named)} inputs are over the limit of {limits.INPUTS}: give those that views use"
+        )
+    inputs = {}
+    for name, value in named.items():
+        try:
+            inputs[str(name)] = number = float(value)
+        except (TypeError, ValueError):
+            number = math.nan
+        if not math.isfinite(number):
+            raise UsageError(f"input {name!r} must be a finite number, not {value!r}")
+    return inputs
+
+
+def _new_id() -> str:
+    return os.urandom(12).hex()
+
+
+class Run:
+    """An open run, made by `connect`. Threads may share it, and so may processes forked from this one."""
+
+    def __init__(self, server: Endpoint, buffer: int, state: RunState) -> None:
+        self._server, self._buffer, self._state = server, buffer, state
+        self._process = _process
+        self._session = _process.open(server, buffer, state)
+        self._fields = self._session.machine.fields
+        self._channels: dict[tuple[int, int], int] = {}
+        self._closed = False
+        _process.runs.add(self)
+
+    @property
+    def member(self) -> int:
+        return self._state.member
+
+    @property
+    def inputs(self) -> dict[str, float]:
+        return dict(self._state.inputs)
+
+    def push(
+        self,
+        field: str,
+        values: ArrayLike | None,
+        step: SupportsIndex | None = None,
+        *,
+        cells: Cells = None,
+        controls: Mapping[str, ArrayLike] | None = None,
+    ) -> None:
+        """Send a field's values at one step. Returns as soon as the caller may change its arrays.
+
+        Args:
+            field: A field of the study.
+            values: Real numbers in the shape of the field, or of `cells`. NaN, ±inf and masked values mean
+                "no value here". None sends the controls alone.
+            step: One of the field's steps. May be left out if it has only one.
+            cells: The part of the field that this rank holds: a slice of flat C-order ids, a tuple with a
+                slice for each axis, or an array of ids in any order. Default: all of it.
+            controls: Low-fidelity values on the same cells, by the control's name.
+        """
+        if self._closed:
+            raise UsageError(f"the run of member {self.member} is closed: connect again")
+        if self._state.error:
+            raise self._state.error
+        known = self._fields.get(field) if isinstance(field, str) else None
+        if known is None:
+            raise UsageError(f"the study has no field {field!r}. {choices(field, self._fields)}")
+        number, selection = known.step(step), known.select(cells)
+        rows = [] if values is None else [known.flatten(f"values of {field!r}", values, selection)]
+        channels = len(rows)
+        if controls:
+            for name in controls:
+                if name not in known.controls:
+                    raise UsageError(f"{field!r} has no control {name!r}. {choices(name, known.controls)}")
+            for bit, name in enumerate(known.controls, 1):
+                if name in controls:
+                    rows.append(known.flatten(f"values of control {name!r}", controls[name], selection))
+                    channels |= 1 << bit
+            if len({row.itemsize for row in rows}) > 1:
+                rows = [row.astype(FLOATS[8], copy=False) for row in rows]
+        if not channels:
+            raise UsageError(f"nothing to push for {field!r}: values is None and there are no controls")
+        if selection.size:
+            self._check_channels(known, number, channels)
+            self._send(Slice(known.number, number, selection.start, selection.ids, channels, rows))
+
+    def _check_channels(self, field: Field, step: int, channels: int) -> None:
+        if field.controls and self._channels.setdefault((field.number, step), channels) != channels:
+            raise UsageError(
+                f"{field.name!r} step {step} was already pushed with another set of values and controls: "
+                "a field and its controls travel together, in one call"
+            )
+
+    def _send(self, whole: Slice) -> None:
+        if self._process is _process:
+            self._session.push(self._state, whole)
+            return
+        # A forked child may end with no warning, so each of its pushes is a run of its own, closed at once.
+        parent = self._state
+        state = RunState(_new_id(), parent.member, parent.inputs, parent.study, parent.timeout)
+        session = _process.open(self._server, self._buffer, state)
+        session.push(state, whole)
+        session.finish(state, durable=False)
+
+    def flush(self) -> None:
+        """Wait until all that was pushed so far is in the maps."""
+        if self._process is _process and not self._closed:
+            self._session.flush(self._state)
+
+    def close(self, durable: bool = False) -> None:
+        """End the run. When this returns, all that it pushed is in the maps; with `durable`, on disk too.
+
+        Raises:
+            DeliveryError: Some of it is not. The message says what.
+        """
+        if self._closed:
+            return
+        if self._process is not _process:
+            if durable:
+                raise UsageError("close(durable=True) belongs in the process that called connect")
+            self._closed = True
+            return
+        try:
+            self._session.finish(self._state, durable)
+        finally:
+            if self._state not in self._session.machine.runs:  # else it was interrupted, and may close again
+                self._closed = True
+                _process.runs.discard(self)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        if error is None:
+            self.close()
+            return
+        if isinstance(error, KeyboardInterrupt):
+            self._state.timeout = min(self._state.timeout, 2.0)
+        try:
+            self.close()
+        except FractileError as second:
+            if second is not error:
+                error.add_note(f"fractile: {second}")
+
+
+class _Process:
+    """The sessions and open runs of this process. A forked child starts with a new one."""
+
+    def __init__(self) -> None:
+        self.runs: set[Run] = set()
+        self._sessions: dict[tuple[Endpoint, int], Session] = {}
+        self._lock = threading.Lock()
+
+    def open(self, server: Endpoint, buffer: int, state: RunState) -> Session:
+        while True:
+            with self._lock:
+                session = self._sessions.get((server, buffer))
+                if session is None or session.closed:
+                    if not self._sessions:
+                        self._close_at_exit()
+                    session = self._sessions[server, buffer] = Session(server, buffer)
+            if session.open(state):
+                return session
+
+    def _close_at_exit(self) -> None:
+        atexit.register(self._close)
+        if util := sys.modules.get("multiprocessing.util"):  # its children skip atexit
+            util.Finalize(None, self._close, exitpriority=-100)
+
+    def _close(self) -> None:
+        if self is not _process:
+            return
+        for run in list(self.runs):
+            told = run._state.error is not None and run._state.error.__traceback__ is not None
+            try:
+                run.close()
+            except FractileError as error:
+                if not told:
+                    print(f"fractile: {error}", file=sys.stderr)
+        for session in self._sessions.values():
+            session.close()
+
+
+_process = _Process()
+_inherited: list[_Process] = []  # a parent's sockets must be neither used nor finalised here
+
+
+def _after_fork() -> None:
+    global _process
+    _inherited.append(_process)
+    _process = _Process()
+
+
+os.register_at_fork(after_in_child=_after_fork)

@@ -1,0 +1,284 @@
+"""One process's connections to one server, shared by its runs and its threads.
+
+Any thread that holds the lock may use the sockets. Waiting happens on their file descriptors with the lock
+released, so a run that closes talks to the server itself, with no hand-over to another thread. A background
+thread does the same while the solver computes.
+"""
+
+import contextlib
+import os
+import select
+import threading
+import time
+from collections.abc import Callable
+
+import zmq
+
+from fractile._push.link import RunState, Send
+from fractile._push.machine import ClientStateMachine
+from fractile._shared.clock import AwakeClock
+from fractile._shared.settings import Endpoint
+from fractile._shared.sockets import SNDMORE, Handshakes, Socket, dealer, dial, readable
+from fractile_protocol.messages import (
+    Ack,
+    Decoder,
+    Farewell,
+    Grant,
+    HeaderError,
+    Message,
+    Refusal,
+    Welcome,
+    encode,
+)
+from fractile_protocol.slices import Slice
+
+_TICK = 0.025  # seconds between looks at retries and deadlines
+_STALE_GRANT = 0.5
+_SPIN = 0.001  # seconds: a nearby server answers about as fast as an idle core wakes up
+_LINGER = 100  # milliseconds for a last goodbye to leave
+_LARGE = 256 << 10  # bytes
+_IDLE = 30.0  # with no run for this long, the connections are closed
+_DECODER = Decoder(Welcome, Farewell, Grant, Ack, Refusal, enforce_limits=False)
+
+
+class Session:
+    def __init__(self, endpoint: Endpoint, budget: int) -> None:
+        self.address = endpoint.address
+        self.closed = False
+        self.machine = ClientStateMachine(self, budget)
+        self._endpoint = endpoint
+        self._context: zmq.Context[Socket] = zmq.Context()
+        self._coordinator = dealer(self._context, endpoint)
+        self._handshakes = Handshakes(self._coordinator, endpoint)
+        try:
+            dial(self._coordinator, endpoint.address)
+        except BaseException:
+            self._context.destroy(0)
+            raise
+        self._workers: dict[str, Socket] = {}
+        self._lock = threading.Condition(threading.Lock())
+        self._clock = AwakeClock()
+        self._pumped = self._ticked = self._used = 0.0
+        self._unsent = False  # pushes have been copied in, and the links not yet advanced
+        self._watching = False  # some thread waits on the descriptors
+        self._alarm, self._bell = os.pipe()  # wakes that thread
+        os.set_blocking(self._bell, False)
+        self._descriptors = [self._alarm, self._coordinator.fileno()]
+        self._work = threading.Event()
+        self._urgent = threading.Event()
+        threading.Thread(target=self._serve, name="fractile", daemon=True).start()
+
+    # For runs
+
+    def open(self, run: RunState) -> bool:
+        """Register `run`. False if this session has closed meanwhile."""
+        with self._lock:
+            if self.closed:
+                return False
+            self._catch_up()
+            self.machine.open(run)
+            self._wait(run, lambda: run.ticket is not None, _SPIN)
+            return True
+
+    def push(self, run: RunState, whole: Slice) -> None:
+        machine = self.machine
+        with self._lock:
+            self._catch_up()
+            at, count = 0, whole.cells
+            large = whole.size >= _LARGE
+            while at < count:
+                if run.error:
+                    raise run.error
+                link, piece = machine.cut(whole, at)
+                if machine.buffers.has_room(size := piece.size):
+                    link.add(run, piece, self._clock.now)
+                    at += piece.cells
+                    if large:  # the solver pays for the copy alone, and the background thread for the rest
+                        self._unsent = True
+                    else:
+                        link.advance()
+                else:  # cut again afterwards: the workers may have changed
+                    self._wait(run, lambda: machine.buffers.has_room(size))
+            urgent = large or link.awaits_grant or piece is not whole
+            if large:
+                self._ring()
+            elif urgent or self._watching:
+                self._pump()
+                urgent = any(link.awaits_grant for link in machine.links.values())
+        if urgent:
+            self._urgent.set()
+        if not self._work.is_set():
+            self._work.set()
+
+    def flush(self, run: RunState) -> None:
+        with self._lock:
+            self._flush(run)
+
+    def finish(self, run: RunState, durable: bool) -> None:
+        with self._lock:
+            self._flush(run)
+            self.machine.say_goodbye(run, durable)
+            self._wait(run, lambda: run not in self.machine.runs)
+
+    def _flush(self, run: RunState) -> None:
+        if run.error:
+            raise run.error
+        self._catch_up()
+        self.machine.flush(run)
+        self._wait(run, lambda: run.parcels == 0, _SPIN)
+
+    def close(self) -> None:
+        with self._lock:
+            self._close()
+
+    # For the courier
+
+    def to_coordinator(self, message: Message) -> None:
+        with contextlib.suppress(zmq.Again):  # after a refused handshake the socket has no peer
+            self._coordinator.send(encode(message), zmq.NOBLOCK)
+
+    def dial_worker(self, epoch: str, address: str, key: str) -> Send:
+        if address.startswith("tcp://*:"):
+            address = self.address.rpartition(":")[0] + address.removeprefix("tcp://*")
+        socket = dealer(self._context, self._endpoint._replace(server_key=key))
+        socket.sndtimeo = 0
+        dial(socket, address)
+        self._workers[epoch] = socket
+        self._descriptors.append(socket.fileno())
+
+        def send(message: Message, payload: memoryview | bytes | None) -> None:
+            with contextlib.suppress(zmq.Again):  # likewise; the silence then leads to a new hello
+                socket.send(encode(message), 0 if payload is None else SNDMORE)
+                if payload is not None:
+                    socket.send(payload, copy=False)
+
+        return send
+
+    def hang_up(self, epoch: str) -> None:
+        socket = self._workers.pop(epoch)
+        self._descriptors.remove(socket.fileno())
+        socket.close()
+
+    # Moving messages; the lock is held throughout
+
+    def _catch_up(self) -> None:
+        self._clock.advance()
+        if self._clock.now - self._pumped > 0.001 and not self.closed:
+            self._pump()
+
+    def _wait(self, run: RunState, done: Callable[[], bool], spin: float = 0.0) -> None:
+        """For the first `spin` seconds, the thread gives way to others but does not sleep."""
+        awake = time.perf_counter() + spin
+        while True:
+            if not self.closed:
+                self._pump()
+            if run.error:
+                if not self.machine.runs:  # the next run starts on new sockets
+                    self._close()
+                raise run.error
+            if done():
+                return
+            self._sleep(awake)
+
+    def _pump(self) -> None:
+        """Handle all that has arrived. Only a socket that was read dry signals its descriptor again."""
+        machine = self.machine
+        self._clock.advance()
+        now = machine.now = self._clock.now
+        late, self._pumped = now - self._pumped > _STALE_GRANT, now
+        unsent, self._unsent = self._unsent, False
+        heard = self._drain(late) or unsent
+        if late:
+            for link in machine.links.values():
+                link.repeat_reserves()
+        if unsent:
+            machine.advance()
+        if now - self._ticked >= _TICK:
+            self._ticked = now
+            if reason := self._handshakes.refusal():
+                for run in list(machine.runs):
+                    machine.fail(run, reason, "credentials")
+            machine.tick()
+            heard = True
+        if heard or late:
+            while self._drain(late=False):
+                pass
+            self._lock.notify_all()
+            self._ring()
+
+    def _ring(self) -> None:
+        if self._watching:
+            with contextlib.suppress(BlockingIOError):
+                os.write(self._bell, b"!")
+
+    def _drain(self, late: bool) -> bool:
+        heard = False
+        while readable(self._coordinator):
+            heard = True
+            if message := _receive(self._coordinator):
+                self.machine.from_coordinator(message)
+        for epoch, socket in self._workers.items():
+            while readable(socket):
+                heard = True
+                if message := _receive(socket):
+                    self.machine.from_worker(epoch, message, late)
+        return heard
+
+    def _sleep(self, awake: float = 0.0) -> None:
+        """Wait for something to happen. One thread watches the descriptors and the others wait for it."""
+        if self._watching:
+            self._lock.wait(2 * _TICK)
+            return
+        poller = select.poll()
+        for descriptor in self._descriptors:
+            poller.register(descriptor, select.POLLIN)
+        self._watching = True
+        self._lock.release()
+        try:
+            while time.perf_counter() < awake and not poller.poll(0):
+                os.sched_yield()
+            ready = poller.poll(2000 * _TICK)
+        finally:
+            self._lock.acquire()
+            self._watching = False
+            self._lock.notify_all()
+        if not self.closed and any(descriptor == self._alarm for descriptor, _ in ready):
+            os.read(self._alarm, 4096)
+
+    def _serve(self) -> None:
+        """Keep pushes moving between the solver's calls."""
+        while True:
+            if self._work.wait(1.0):
+                self._urgent.wait(_TICK)  # small pushes are in no hurry, and the caller often sees to them
+            with self._lock:
+                self._urgent.clear()
+                while not self.closed:
+                    self._pump()
+                    if not any(link.awaits_grant for link in self.machine.links.values()):
+                        break
+                    self._sleep()
+                if self.machine.runs or self._work.is_set():
+                    self._used = self._clock.now
+                if self.closed or self._clock.now - self._used > _IDLE:
+                    self._close()
+                    return
+                if not any(link.busy for link in self.machine.links.values()):
+                    self._work.clear()
+
+    def _close(self) -> None:
+        if self.closed:
+            return
+        self.closed = True
+        self._handshakes.close()
+        self._coordinator.close(_LINGER)
+        self._context.destroy(0)
+        os.close(self._alarm)
+        os.close(self._bell)
+        self._work.set()
+
+
+def _receive(socket: Socket) -> Message | None:
+    try:
+        return _DECODER.decode(socket.recv())
+    except HeaderError:  # a kind of message that this release does not know
+        return None

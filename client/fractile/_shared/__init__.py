@@ -1,0 +1,1 @@
+"""Private tools that the client and the server both use."""

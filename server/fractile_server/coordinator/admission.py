@@ -1,0 +1,117 @@
+"""Answers the ranks' hellos and goodbyes. No sockets here."""
+
+import hashlib
+from concurrent.futures import Future
+from typing import Any, NamedTuple
+
+from fractile_protocol import limits
+from fractile_protocol.errors import RefusedError, StateError
+from fractile_protocol.messages import Farewell, Goodbye, Hello, Welcome
+from fractile_protocol.study import StudySpec
+from fractile_server.coordinator.checkpointer import Checkpointer
+from fractile_server.coordinator.pool import Pool, WorkerHandle
+from fractile_server.members.registry import Registry
+
+
+class OpenRun(NamedTuple):
+    member: int
+    peer: bytes
+
+
+class Admission:
+    def __init__(
+        self, study_id: str, study: StudySpec, registry: Registry, pool: Pool, checkpointer: Checkpointer
+    ) -> None:
+        self.runs: dict[str, OpenRun] = {}
+        self.closing = False
+        self._id, self._registry, self._pool, self._checkpointer = study_id, registry, pool, checkpointer
+        self._fields: list[dict[str, Any]] = [
+            {
+                "name": name,
+                "shape": field.shape,
+                "dims": field.dims or (),
+                "steps": len(field.steps) if field.steps[-1] < len(field.steps) else field.steps,
+                "controls": field.controls,
+                "owners": [owned[number] for owned in checkpointer.owned],
+            }
+            for number, (name, field) in enumerate(study.fields.items())
+        ]
+        self._awaited: dict[str, Future[None]] = {}  # the checkpoint that each durable run waits for
+
+    def hello(self, peer: bytes, hello: Hello) -> Welcome:
+        self.check_study(hello.study)
+        if len(hello.run) > 64:
+            raise RefusedError("a run's id is limited to 64 characters", "limit")
+        if len(self.runs) >= limits.OPEN_RUNS and hello.run not in self.runs:
+            reason = f"the server is at its limit of {limits.OPEN_RUNS:,} open runs"
+            raise RefusedError(f"{reason}: close runs that are done, or run fewer members at once", "limit")
+        workers = self._workers()
+        ticket = self._registry.admit(hello.member, hello.inputs)
+        self.runs[hello.run] = OpenRun(hello.member, peer)
+        layout = hashlib.md5(
+            "".join(worker.epoch for worker in workers).encode(), usedforsecurity=False
+        ).hexdigest()
+        lost = self._lost(hello.marks, workers)
+        if hello.layout == layout:
+            return Welcome(hello.seq, self._id, ticket, lost, layout)
+        described = [{"address": w.pulse.address, "epoch": w.epoch, "key": w.pulse.key} for w in workers]
+        return Welcome(hello.seq, self._id, ticket, lost, layout, self._fields, described)
+
+    def goodbye(self, goodbye: Goodbye) -> Farewell | None:
+        """None is silence, which runs down the client's deadline where `busy` would not."""
+        self.check_study(goodbye.study)
+        lost: list[str] = []
+        if goodbye.marks:
+            try:
+                workers = self._workers()
+            except RefusedError:
+                if goodbye.durable:
+                    return None
+                raise
+            lost = self._lost(goodbye.marks, workers)
+            if goodbye.durable and not lost:
+                if any(worker.silent and worker.epoch in goodbye.marks for worker in workers):
+                    return None
+                self.await_checkpoint(goodbye.run, goodbye.marks)
+        self.forget(goodbye.run)
+        return Farewell(goodbye.seq, lost)
+
+    def await_checkpoint(self, asker: str, marks: dict[str, int]) -> None:
+        """Return if `marks` are on disk. Otherwise see that they will be, and refuse for now."""
+        awaited = self._awaited.pop(asker, None)
+        if all(self._checkpointer.saved(epoch, mark) for epoch, mark in marks.items()):
+            return
+        if awaited and awaited.done() and isinstance(error := awaited.exception(), StateError):
+            raise RefusedError(f"its data is in the maps but not on disk: {error}", "storage")
+        self._awaited[asker] = awaited if awaited and not awaited.done() else self._checkpointer.request()
+        raise RefusedError("a checkpoint is being written", "busy")
+
+    def forget(self, run: str) -> None:
+        self.runs.pop(run, None)
+        self._awaited.pop(run, None)
+
+    def check_study(self, claimed: str) -> None:
+        if claimed and claimed != self._id:
+            raise RefusedError(
+                f"it belongs to another study: it expects {claimed[:40]} and this server holds {self._id}. "
+                "Use this server's connection.env.",
+                "study",
+            )
+
+    def _workers(self) -> list[WorkerHandle]:
+        if self.closing:
+            raise RefusedError("the server is shutting down", "busy")
+        workers = list(self._pool.slots)
+        for slot, worker in enumerate(workers):
+            if worker is None or not worker.ready:
+                raise RefusedError(self._pool.trouble(slot), "busy")
+        return [worker for worker in workers if worker]
+
+    def _lost(self, marks: dict[str, int], workers: list[WorkerHandle]) -> list[str]:
+        """A worker that has ended left behind exactly what the newest checkpoint holds of it."""
+        alive = [worker.epoch for worker in workers]
+        return [
+            epoch
+            for epoch, mark in marks.items()
+            if epoch not in alive and not self._checkpointer.saved(epoch, mark)
+        ]

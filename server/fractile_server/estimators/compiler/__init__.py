@@ -1,0 +1,1 @@
+"""Compiles a set of statistics into one vectorised loop."""

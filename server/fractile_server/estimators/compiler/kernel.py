@@ -1,0 +1,191 @@
+"""The compiled loop that walks a member's values and folds them into a state."""
+
+import hashlib
+import math
+from collections.abc import Callable, Sequence
+from functools import cache
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import numba
+from llvmlite import binding
+from numba import types
+
+from fractile_server.estimators.compiler.specialise import build_update
+from fractile_server.estimators.core.statistic import Statistic
+from fractile_server.estimators.simd.cpu import LANES
+from fractile_server.estimators.simd.intrinsics import (
+    LINE,
+    double_at,
+    fetch_line,
+    id_at,
+    set_double,
+    set_word,
+    single_at,
+    stack,
+    sum_is_finite,
+    word_at,
+)
+from fractile_server.estimators.simd.loops import RUN
+from fractile_server.support.jit import compiled
+
+Kernel = Callable[..., int]
+
+REFUSALS = {
+    -1: "the state has too few rows for this accumulator, or a width that is not a power of two",
+    -2: "the cells are outside the state",
+    -3: "ids must increase strictly",
+    -4: "there must be one weight for each view, finite and not negative",
+}
+"""What a negative result means. The state is then untouched."""
+
+_RANGE = 16  # so many consecutive ids are worth folding in place
+_LEAD = 64  # values between the end of a run and the cells that are fetched during it
+_VALUES_LEAD = 2048  # bytes, likewise
+
+_SIGNATURE = types.int64(
+    types.Array(types.float64, 4, "C"),
+    types.int64,
+    types.int64,
+    types.Array(types.uint32, 1, "C", readonly=True, aligned=False),
+    types.Array(types.uint8, 1, "C", readonly=True),
+    types.int64,
+    types.Array(types.float64, 1, "C", readonly=True),
+)
+
+
+# `build` binds these for each recipe, in a copy of this module's globals. A closure would be more natural,
+# but numba keys its disk cache on the pickled closure, which differs in each process.
+fold_run: Any = None
+rows = scratch_words = 0
+
+
+def _fold(state: Any, first_row: int, start: int, ids: Any, raw: Any, size: int, weights: Any) -> int:
+    views, blocks, height, width = state.shape
+    values, listed, n = numba.int64(raw.ctypes.data), numba.int64(ids.ctypes.data), raw.size // size
+    ranged = ids.size == 0
+    if first_row + rows > height or width & width - 1:
+        return -1
+    if n == 0:
+        return 0
+    low, high = (0, n - 1) if ranged else (id_at(listed, 0), id_at(listed, n - 1))
+    if start + low < 0 or start + high >= blocks * width:
+        return -2
+    rising = True
+    for i in range(1, ids.size):
+        rising &= id_at(listed, i - 1) < id_at(listed, i)
+    if not rising:
+        return -3
+    if weights.size != views:
+        return -4
+    for view in range(views):
+        if not 0 <= weights[view] < math.inf:
+            return -4
+
+    row_bytes = 8 * width
+    block_bytes = row_bytes * height
+    shift = 0
+    while 1 << shift < width:
+        shift += 1
+    taken, places, scratch = stack(RUN), stack(RUN), stack(scratch_words)
+
+    skipped = -1
+    for view in range(views):
+        if weights[view] == 0:
+            continue
+        origin = numba.int64(state.ctypes.data) + view * blocks * block_bytes + first_row * row_bytes
+        skipped = i = 0
+        while i < n:
+            cell = start + (i if ranged else id_at(listed, i))
+            column = cell & width - 1
+            run = min(n - i, RUN)
+            adjacent = width >= LANES
+            if adjacent and not ranged and start + id_at(listed, i + run - 1) != cell + run - 1:
+                # A mesh's parts are mostly short ranges. Take this one, or else all up to the next.
+                length = 1
+                while start + id_at(listed, i + length) == cell + length:
+                    length += 1
+                adjacent = length >= _RANGE
+                if adjacent:
+                    run = length
+                else:
+                    for k in range(length, run - _RANGE, LANES):
+                        if id_at(listed, i + k + _RANGE) - id_at(listed, i + k) == _RANGE:
+                            run = k + (-(start + id_at(listed, i + k)) & LANES - 1)
+                            break
+            direct = adjacent and run >= LANES and cell % LANES == 0
+            source, queued = values + 8 * i, 0
+            if direct:
+                run = (run if width == LANES else min(run, width - column)) & -LANES
+                if size == 4:
+                    source = taken
+                    for k in range(run):
+                        set_double(taken, k, single_at(values, i + k))
+                direct = sum_is_finite(source, run // LANES)
+            elif adjacent and run >= _RANGE:
+                run = -cell % LANES  # so that the next run can be direct
+
+            if direct:
+                address = origin + (cell >> shift) * block_bytes + 8 * column
+                pitch, stride = row_bytes, block_bytes if width == LANES else 8 * LANES
+                groups = run // LANES
+            else:
+                # Cells that are apart, or have gaps among their values, are lined up in the scratch block.
+                for k in range(i, i + run):
+                    value = double_at(values, k) if size == 8 else single_at(values, k)
+                    cell = start + (k if ranged else id_at(listed, k))
+                    set_double(taken, queued, value)
+                    set_word(places, queued, origin + (cell >> shift) * block_bytes + 8 * (cell & width - 1))
+                    queued += abs(value) < math.inf
+                skipped += run - queued
+                groups = -(-queued // LANES)
+                for k in range(queued, groups * LANES):  # spare lanes repeat a cell and are thrown away
+                    set_double(taken, k, double_at(taken, 0))
+                    set_word(places, k, word_at(places, 0))
+                for k in range(groups * LANES):
+                    if not adjacent and not ranged:
+                        block = start + id_at(listed, min(i + k + RUN // 2, n - 1)) >> shift
+                        for offset in range(0, 8 * LANES * rows, LINE):
+                            fetch_line(origin + block * block_bytes + offset)
+                    place, lane = word_at(places, k), scratch + 8 * (k // LANES * LANES * rows + k % LANES)
+                    for row in range(rows):
+                        set_word(lane, row * LANES, word_at(place, row * width))
+                address, pitch, stride, source = scratch, 8 * LANES, 8 * LANES * rows, taken
+            if groups:
+                later = start + (i + run + _LEAD if ranged else id_at(listed, min(i + run + _LEAD, n - 1)))
+                ahead = origin + (later >> shift) * block_bytes
+                for offset in range(0, 8 * RUN, LINE):
+                    fetch_line(values + size * i + _VALUES_LEAD + offset)
+                fold_run(address, pitch, stride, source, groups, weights[view], ahead)
+            for k in range(queued):
+                place, lane = word_at(places, k), scratch + 8 * (k // LANES * LANES * rows + k % LANES)
+                for row in range(rows):
+                    set_word(place, row * width, word_at(lane, row * LANES))
+            i += run
+
+    if skipped < 0:  # no view saw the member
+        skipped = 0
+        for k in range(n):
+            skipped += not abs(double_at(values, k) if size == 8 else single_at(values, k)) < math.inf
+    return skipped
+
+
+@cache
+def _toolchain() -> bytes:
+    """All that a kernel depends on besides its recipe. numba itself would only watch this one file."""
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    machine = numba.__version__, binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+    return hashlib.sha256(sources + repr((machine, LANES)).encode()).digest()
+
+
+def build(statistics: Sequence[Statistic], identity: str) -> Kernel:
+    """Compile the loop for these statistics, or load it from the disk. `identity` must determine them."""
+    height = sum(len(statistic.rows) for statistic in statistics)
+    bound = {"fold_run": build_update(statistics), "rows": height, "scratch_words": height * RUN}
+    # numba keeps one index for each function name and rewrites it without a lock, so processes that compile
+    # different recipes under one name could swap their kernels. Each recipe gets a name of its own.
+    name = "fold_" + hashlib.sha256(_toolchain() + identity.encode()).hexdigest()[:24]
+    loop = FunctionType(_fold.__code__, globals() | bound, name)
+    loop.__qualname__ = name
+    return compiled(_SIGNATURE)(loop)

@@ -1,0 +1,1 @@
+"""The joint state of a field and its controls."""

@@ -1,0 +1,1 @@
+"""What every statistic builds on: its interface, its configuration and the counts."""

@@ -1,0 +1,142 @@
+"""What a statistic declares, and what it is given to update and to read its rows."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from fractile_server.estimators.simd.vectors import Reals, Words
+
+Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Stage:
+    """All the cells of a run have the same packed count, `taken`. It is from `least` to `most`."""
+
+    taken: Words
+    least: int
+    most: int
+
+
+class UpdateContext:
+    """One member's finite values on their way into a few cells.
+
+    `fold[row]` is a row as it was before this member, `fold[row] = x` writes it once, and `fold.new[row]`
+    is what was written. Statistics run in order, so each may use what earlier ones wrote.
+    """
+
+    count: Reals
+    """The number of values, with this one. `Counts` sets this attribute and the next four."""
+    taken: Words
+    """The number without this one, where the count is packed."""
+    before: Reals
+    """The total weight without this value."""
+    share: Reals
+    """This value's part of the total weight: 1/count when members count evenly."""
+    concentration: Reals
+    """The sum of the squared shares, which is 1 over the effective count."""
+
+    def __init__(
+        self,
+        value: Reals,
+        weight: Reals,
+        load: Callable[[str], Reals],
+        store: Callable[[str, Reals], None],
+        stage: Stage | None,
+    ) -> None:
+        self.value = value
+        self.weight = weight
+        self.stage = stage
+        self.new: dict[str, Reals] = {}
+        self._old: dict[str, Reals] = {}
+        self._merged: dict[str, Words] = {}
+        self._load = load
+        self._store = store
+
+    def __getitem__(self, row: str) -> Reals:
+        if row not in self._old:
+            self._old[row] = self._load(row)
+        return self._old[row]
+
+    def __setitem__(self, row: str, value: Reals) -> None:
+        self[row].materialise()
+        self._store(row, value)
+        self.new[row] = type(value)(value.builder, value.code, self._load(row).home)
+
+    def next_pass(self) -> None:
+        """Go on in a new loop over the same cells. That changes the speed and never the result."""
+        self.value.builder.next_pass()
+
+    def merge(self, row: str, words: Words) -> None:
+        """Add some bits to a packed row. The last statistic to do so calls `finish`, which writes them."""
+        self._merged[row] = self._merged[row] | words if row in self._merged else words
+
+    def finish(self) -> None:
+        for row, words in self._merged.items():
+            self[row] = words.bits()
+
+
+class Columns:
+    """The rows of a run of cells, each copied out of its blocks when it is first asked for."""
+
+    def __init__(self, state: Array, places: Mapping[str, int], start: int, stop: int) -> None:
+        width = state.shape[2]
+        self._blocks = state[start // width : -(-stop // width)]
+        self._cells = slice(start % width, start % width + stop - start)
+        self._places = places
+        self._rows: dict[str, Array] = {}
+        self._derived: dict[Callable[[Columns], Array], Array] = {}
+
+    def __contains__(self, row: str) -> bool:
+        return row in self._places
+
+    def __getitem__(self, row: str) -> Array:
+        if row not in self._rows:
+            pieces = self._blocks[:, self._places[row]]
+            if pieces.strides[1] == 8:  # NumPy copies a short row much faster as one item
+                pieces = pieces.view(f"V{8 * pieces.shape[1]}")
+            self._rows[row] = np.ascontiguousarray(pieces).view(np.float64).reshape(-1)[self._cells]
+            self._rows[row].flags.writeable = False  # with one block it is a view of the state
+        return self._rows[row]
+
+    def derived(self, compute: Callable[[Columns], Array]) -> Array:
+        """`compute(self)`, done once."""
+        if compute not in self._derived:
+            self._derived[compute] = compute(self)
+        return self._derived[compute]
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The map that a reader wants."""
+
+    name: str
+    orders: tuple[float, ...]
+    confidence: float
+
+
+class Statistic(ABC):
+    """Some rows of state, their update and their read-out. All zero bytes must be the empty state."""
+
+    rows: tuple[str, ...]
+    maps: tuple[str, ...]
+    turns: tuple[int, ...] = ()
+    """The counts after which its update takes another course. Each `Stage` between them is compiled apart.
+
+    Only for members that count evenly, with a packed count. It changes the speed and never the result.
+    """
+
+    @abstractmethod
+    def update(self, fold: UpdateContext) -> None:
+        """Emit the instructions that take in one value."""
+
+    @abstractmethod
+    def read(self, columns: Columns, request: ReadOptions) -> Array:
+        """One of `maps`, with cells on the last axis. The caller blanks the cells that have no data."""

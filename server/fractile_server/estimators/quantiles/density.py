@@ -1,0 +1,202 @@
+"""The default estimator, "rm-density": Robbins-Monro steps sized by the local density."""
+
+from __future__ import annotations
+
+from functools import cache, partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fractile_server.estimators.core.config import EstimatorConfig
+from fractile_server.estimators.core.counts import count, total_weight
+from fractile_server.estimators.core.statistic import Array, Columns, UpdateContext
+from fractile_server.estimators.quantiles.base import Quantiles, in_order, shared
+from fractile_server.estimators.quantiles.gap import Gap, Sides
+from fractile_server.estimators.quantiles.knots import TO_EXTREME, Spacing
+from fractile_server.estimators.quantiles.log_scale import Decades
+from fractile_server.estimators.quantiles.ties import Ties
+
+if TYPE_CHECKING:
+    from fractile_server.estimators.simd.vectors import Reals
+
+_EXACT = 5  # up to this count, the knots are computed and not stepped
+_AT_ONCE = 5  # knots in one pass
+
+# These were chosen on the tuning laws of tests/laws.py.
+_HASTE = 4.0  # early gains are larger by this over the count, to forget the start
+_TRUSTED = 0.6  # a secant to an extreme may be this times the span of the knots,
+_SHORT_OF_GAP = 1.3  # or this times the length of the tail without what lies past the gap,
+_CAP = 2.0  # but no more than this times the span,
+_DRY = 4.0  # except in a nearly dry cell, whose span says nothing: there, this times the tail
+
+
+class Density(Quantiles):
+    """`q ← q + s/n · (α − 1[y ≤ q])`, never past y, where s is the slope of the quantile function at α.
+
+    That gain makes the recursion as efficient as the empirical quantile, and the neighbouring knots give s.
+    Two things that are known exactly overrule it: the side of the widest gap that a quantile is on, and the
+    second least and second greatest values for as long as an order lies beyond them.
+    """
+
+    widening = 1.06
+
+    def __init__(self, config: EstimatorConfig) -> None:
+        self.orders = config.orders
+        self._spacing = Spacing(config.orders)
+        self.knots = self._spacing.knots
+        self.at_min, self.at_max = Ties("min", config.uneven), Ties("max", config.uneven)
+        self._gap = Gap(config.uneven)
+        self.rows = (*self.at_min.rows, *self.at_max.rows, *self._gap.rows, *map(self.row, self.knots))
+        if not config.uneven:
+            self.turns = _EXACT, int(_reach(self.knots[0])), int(_reach(1 - self.knots[-1]))
+
+    def update(self, fold: UpdateContext) -> None:
+        y, spacing = fold.value, self._spacing
+        old = [fold[self.row(order)] for order in self.knots]
+        weights = self.at_min.update(fold), self.at_max.update(fold)
+        sides = self._gap.update(fold)
+        secant = cache(partial(self._secant, fold, old, sides))
+        for first in range(0, len(old), _AT_ONCE):
+            indices = range(first, min(first + _AT_ONCE, len(old)))
+            orders = self.knots[first : indices.stop]
+            fold.next_pass()
+            pace = fold.share * fold.concentration.times_plus(_HASTE, 1)
+            new = []
+            for i, order in zip(indices, orders, strict=True):
+                if (fold.count <= _waits(order)).known:  # `_early` gives this knot
+                    new.append(old[i])
+                    continue
+                slope, factor = spacing.slope(i, secant(spacing.before(i), i), secant(i, spacing.after(i)))
+                step = slope * pace
+                up, down = (step.times_plus(factor * way, old[i]) for way in (order, order - 1))
+                new.append(up.min(down.max(y)))  # with the bounds first, one that is NaN is ignored
+            decades = Decades(fold, spacing, old, (self.at_min, self.at_max))
+            found = decades.found & (fold.count > _EXACT)
+            new = found.rarely(partial(decades.move, indices, pace, new), new)
+            new = [sides.confine(order, knot) for order, knot in zip(orders, new, strict=True)]
+            early = partial(self._early, fold, orders, old, new, weights)
+            last = max(map(_waits, orders))
+            new = early() if self.at_min.rows else (fold.count <= last).rarely(early, new)
+            for order, knot in zip(orders, new, strict=True):
+                fold[self.row(order)] = knot
+
+    def _early(
+        self,
+        fold: UpdateContext,
+        orders: tuple[float, ...],
+        old: list[Reals],
+        stepped: list[Reals],
+        weights: tuple[Reals | None, Reals | None],
+    ) -> list[Reals]:
+        """The knots, where a small sample tells more of them than their steps do."""
+        seconds = fold.value.clip(fold["min"], old[0]), fold.value.clip(old[-1], fold["max"])
+        knots = [self._wait(fold, *pair, seconds, weights) for pair in zip(orders, stepped, strict=True)]
+        return (fold.count <= _EXACT).rarely(partial(self._start, fold, orders, old, seconds), knots)
+
+    def _secant(
+        self, fold: UpdateContext, knots: list[Reals], sides: Sides, left: int | None, right: int | None
+    ) -> Reals:
+        """Between two knots, or between a knot and an extreme."""
+        spacing = self._spacing
+        if left is not None and right is not None:
+            return spacing.secant(left, right, knots[right] - knots[left])
+
+        def distance() -> Reals:
+            return knots[right] - fold["min"] if right is not None else fold["max"] - knots[left or 0]
+
+        def capped() -> list[Reals]:
+            """So that an outlier does not set the gain."""
+            if right is not None:
+                to_gap, dry = knots[right] - sides.high, knots[spacing.after(right) or -1].equals(fold["max"])
+            else:
+                assert left is not None
+                to_gap, dry = sides.low - knots[left], knots[spacing.before(left) or 0].equals(fold["min"])
+            tail = (to_gap > 0).pick(to_gap, distance())
+            cap = dry.pick(tail * _DRY, (tail * _SHORT_OF_GAP).min(span * _CAP))
+            return [plain.min(cap.max(trusted))]
+
+        span = abs(knots[-1] - knots[0])
+        plain, trusted = distance() * (1 / TO_EXTREME), span * _TRUSTED
+        return (plain >= trusted).rarely(capped, [plain])[0]
+
+    @staticmethod
+    def _wait(
+        fold: UpdateContext,
+        order: float,
+        knot: Reals,
+        seconds: tuple[Reals, Reals],
+        weights: tuple[Reals | None, Reals | None],
+    ) -> Reals:
+        """While its quantile is between an extreme and the next value, a knot stays on that next value."""
+        for tail, second, weight in zip((order, 1 - order), seconds, weights, strict=True):
+            last = _reach(tail)
+            if weight is not None:
+                ranks = weight * fold.count / fold.new["weight"]
+                knot = ((fold.count - 1) <= ranks * (last - 1)).pick(second, knot)
+            elif last >= _EXACT + 1:
+                knot = (fold.count <= last).pick(second, knot)
+        return knot
+
+    @staticmethod
+    def _start(
+        fold: UpdateContext, orders: tuple[float, ...], old: list[Reals], seconds: tuple[Reals, Reals]
+    ) -> list[Reals]:
+        """The quantiles of the first few values, less the extremes: an outlier never gets into a knot."""
+        y, n = fold.value, fold.count
+        median = n.equals(1).pick(y, y.clip(fold["min"], fold["max"]))
+        low, high = ((n <= 3).pick(median, second) for second in seconds)
+        median = (n <= 3).pick(median, n.equals(4).pick(low * 0.5 + high * 0.5, y.clip(old[0], old[-1])))
+        knots = []
+        for order in orders:
+            end = low if order < 0.5 else high
+            part = n.equals(4).pick(6, 4) * abs(order - 0.5)
+            between = (median * (1 - part) + end * part).clip(low, high)
+            knots.append((part >= 1).pick(end, between))
+        return knots
+
+    def estimates(self, columns: Columns) -> Array:
+        rows = np.array([columns[self.row(order)] for order in self.knots])
+        n = count(columns)
+        ends = [(self.at_min, self.knots, rows), (self.at_max, [1 - a for a in self.knots[::-1]], rows[::-1])]
+        seconds = [columns[self.row(self.knots[0])], columns[self.row(self.knots[-1])]]
+        for (ties, tails, side), second, other in zip(ends, seconds, ("max", "min"), strict=True):
+            if not ties.rows and ties.number(columns).max() < tails[0] * (n.min() - 1):
+                continue
+            share = ties.weight(columns) / total_weight(columns)
+            # The extreme only bears on the orders that its share of the sample reaches.
+            cells = np.flatnonzero(share * n >= tails[0] * (n - 1))
+            if cells.size:
+                some = slice(None) if cells.size == n.size else cells
+                extreme, tied = columns[ties.extreme][some], shared(ties.number(columns)[some]) > 1
+                size, share = shared(n[some]), shared(share[some])
+                second = np.where(size == 2, columns[other][some], second[some])
+                for row, tail in zip(side, tails, strict=True):
+                    part = np.where(tied, tail > share * (1 + 1e-12), tail * (size - 1) / (share * size))
+                    if not (reached := part < 1).any():
+                        break
+                    between = np.where(part > 0, extreme + (second - extreme) * part, extreme)
+                    row[some] = np.where(reached, between, row[some])
+        return in_order(rows)
+
+    def atoms(self, columns: Columns) -> tuple[Array, Array]:
+        low, high = (
+            np.where(ties.number(columns) > 1, ties.weight(columns) / total_weight(columns), 0.0)
+            for ties in (self.at_min, self.at_max)
+        )
+        return low, high
+
+    def confine(self, columns: Columns, order: Array, values: Array) -> Array:
+        low, high, below = columns.derived(self._gap.read)
+        confined: Array = np.where(below < order, np.fmax(values, high), np.fmin(values, low))
+        return confined
+
+
+def _reach(tail: float) -> float:
+    """The count at which a quantile with this share beyond it reaches the value next to the extreme."""
+    return 1 + (1 + 1e-9) / tail
+
+
+def _waits(order: float) -> float:
+    """The count up to which a knot takes no steps, when members count evenly."""
+    last = _reach(min(order, 1 - order))
+    return last if last >= _EXACT + 1 else _EXACT

@@ -1,0 +1,1 @@
+"""Statistics other than quantiles. A new statistic is one module here."""

@@ -1,0 +1,71 @@
+"""Superquantiles: the mean of the part of the law above each quantile, `q + E max(Y − q, 0) / (1 − α)`."""
+
+import numpy as np
+
+from fractile_server.estimators.core.counts import total_weight
+from fractile_server.estimators.core.statistic import Array, Columns, ReadOptions, Statistic, UpdateContext
+from fractile_server.estimators.quantiles.base import Quantiles
+from fractile_server.estimators.quantiles.density import Density
+
+_RECENCY = 0.5  # member n weighs about n to this power, because the first quantile estimates are poor
+
+
+class Excess(Statistic):
+    """For "rm-density": the sum of `w · max(y − q, 0)` over all values so far, kept in step with q.
+
+    When q moves, the sum changes by the move times the weight above q, which is about `(1 − α) Σw`. The knots
+    follow the empirical quantiles closely, so this follows the empirical superquantile.
+    """
+
+    maps = ("superquantile",)
+
+    def __init__(self, quantiles: Density) -> None:
+        self._quantiles = quantiles
+        self.rows = tuple(f"excess:{order!r}" for order in quantiles.orders)
+
+    def update(self, fold: UpdateContext) -> None:
+        fold.next_pass()
+        least = self._quantiles.at_max.weight_before(fold)
+        most = fold.before - self._quantiles.at_min.weight_before(fold)
+        for row, order in zip(self.rows, self._quantiles.orders, strict=True):
+            old, new = fold[self._quantiles.row(order)], fold.new[self._quantiles.row(order)]
+            # Halfway through the move, q has made half of its answer to this value. Without that, a bias.
+            answered = fold.weight * (fold.value > old).pick(-order / 2, (1 - order) / 2)
+            above = (fold.before * (1 - order) + answered).clip(least, most)
+            fold[row] = fold[row] - above * (new - old) + (fold.value - new).max(0) * fold.weight
+
+    def read(self, columns: Columns, request: ReadOptions) -> Array:
+        total, at_min = total_weight(columns), self._quantiles.at_min.weight(columns)
+        means = []
+        for row, order in zip(self.rows, self._quantiles.orders, strict=True):
+            knot = columns[self._quantiles.row(order)]
+            # In a small sample the upper part takes in some of the min, which is below the knot.
+            shortfall = np.maximum(at_min - order * total, 0) * (knot - columns["min"])
+            means.append(knot + (columns[row] - shortfall) / ((1 - order) * total))
+        return _bounded(np.array(means), self._quantiles, columns)
+
+
+class Averaged(Statistic):
+    """For the other estimators: a running mean with q as it stood before y (Bardou, Frikha and Pagès)."""
+
+    maps = ("superquantile",)
+
+    def __init__(self, quantiles: Quantiles) -> None:
+        self._quantiles = quantiles
+        self.rows = tuple(f"superquantile:{order!r}" for order in quantiles.orders)
+
+    def update(self, fold: UpdateContext) -> None:
+        first = fold.count.equals(1)
+        share = fold.share * (1 + _RECENCY) / (1 + fold.share * _RECENCY)
+        for row, order in zip(self.rows, self._quantiles.orders, strict=True):
+            quantile = first.pick(fold.value, fold[self._quantiles.row(order)])
+            term = quantile + (fold.value - quantile).max(0) * (1 / (1 - order))
+            fold[row] = fold[row] + (term - fold[row]) * share
+
+    def read(self, columns: Columns, request: ReadOptions) -> Array:
+        return _bounded(np.array([columns[row] for row in self.rows]), self._quantiles, columns)
+
+
+def _bounded(means: Array, quantiles: Quantiles, columns: Columns) -> Array:
+    """A superquantile grows with the order, and lies between its quantile and the max."""
+    return np.minimum(np.maximum.accumulate(np.maximum(means, quantiles.at(columns))), columns["max"])

@@ -1,0 +1,239 @@
+"""Reads members' inputs from a CSV file, however a spreadsheet saved it. Where it must guess, it refuses."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+from fractile._shared.text import read_text
+from fractile_protocol import limits
+from fractile_protocol.errors import UsageError
+from fractile_server.launcher.design.decimals import MARKS, exact, readings
+
+MEMBER = "member"  # the column of ids, if there is one
+
+_DELIMITERS = "\t;|, "  # a comma may be a decimal mark and a space part of a name, so they come last
+_ONE_COLUMN = "\x1f"
+_TITLES = 1000  # rows to search for the header
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+_SUMMARIES = re.compile(r"(grand |sub)?totals?|sum|mean|average|median|gesamt|summe|somme|moyenne", re.I)
+
+
+@dataclass(frozen=True)
+class InputTable:
+    path: Path
+    members: list[int]
+    lines: list[int]  # where each member is in the file
+    columns: dict[str, list[float]]
+    notes: list[str]  # what was passed over
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def read_table(
+    path: Path,
+    required: Mapping[str, tuple[float, float]],
+    known: Collection[str] = (),
+    decimal: str | None = None,
+) -> InputTable:
+    """Each row below the header is a member, and each column of numbers is an input.
+
+    Args:
+        required: The inputs that must be there, each with its least and greatest value.
+        known: Further names. A header that differs from any of these in letter case alone takes its spelling.
+        decimal: The decimal mark. By default the file must show it.
+    """
+    delimiter, header, rows = _find_header(path, _text(path), required)
+    spellings = [*required, *known, MEMBER]
+    names = [_spell(cell, spellings) for cell in header.cells]
+    _check_names(path, header, names, required)
+    for row in rows:
+        _check_row(path, row, len(names), delimiter)
+    texts = {}
+    notes = [f"{path}: the names of the inputs are on line {header.line}"] if header.line > 1 else []
+    for index, name in enumerate(names):
+        cells = [row.cells[index] if index < len(row.cells) else "" for row in rows]
+        if name not in required and not any(map(readings, cells)):
+            notes += [f"{path}: column {name!r} has no numbers, so it is not an input"] if name else []
+        elif name:
+            texts[name] = cells
+        elif cells not in ([str(first + n) for n in range(len(rows))] for first in (0, 1)):  # a row index
+            raise UsageError(f"{path}, line {header.line}: column {index + 1} has numbers but no name")
+    lines = [row.line for row in rows]
+    columns = _numbers(path, lines, texts, delimiter, decimal)
+    ids = columns.pop(MEMBER) if MEMBER in columns and MEMBER not in required else None
+    for name, (low, high) in required.items():
+        for line, value in zip(lines, columns[name], strict=True):
+            if not low <= value <= high:
+                raise UsageError(
+                    f"{path}, line {line}: {name} = {exact(value)} is outside the range of its law in the "
+                    f"study file, [{low}, {high}]"
+                )
+    members = list(range(len(rows))) if ids is None else _members(path, lines, ids)
+    return InputTable(path, members, lines, columns, notes)
+
+
+def _text(path: Path) -> str:
+    if path.suffix.lower() in (".xlsx", ".xlsm", ".xls", ".ods"):
+        raise UsageError(f"{path} is a workbook: save the sheet of inputs as CSV")
+    return read_text(path).translate(_INVISIBLE)
+
+
+def _fold(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold()
+
+
+def _spell(cell: str, spellings: list[str]) -> str:
+    alike = {name for name in spellings if _fold(name) == _fold(cell)}
+    return alike.pop() if len(alike) == 1 else cell
+
+
+def _split(path: Path, text: str, delimiter: str) -> Iterator[_Row]:
+    """The rows that are not empty."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for raw in reader:
+            cells = [cell.strip() for cell in raw]
+            if any(cells):
+                yield _Row(line, list(filter(None, cells)) if delimiter == " " else cells)
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise UsageError(f"{path}, line {line}: {error}. Is a quotation mark left open?") from None
+
+
+def _is_comment(row: _Row) -> bool:
+    return row.cells[0].startswith("#") and not re.match("#(#|N/A|[A-Z/0]+[!?])", row.cells[0])  # not #REF!
+
+
+def _find_header(path: Path, text: str, required: Collection[str]) -> tuple[str, _Row, list[_Row]]:
+    """The delimiter, the header, and the rows of members."""
+    declared = re.match(r'"?sep=(.)"?\n', text, re.I)  # Excel's way to name it
+    body = "\n" + text[declared.end() :] if declared else text
+    found = []
+    for delimiter in declared[1] if declared else _DELIMITERS + _ONE_COLUMN:
+        rows = _split(path, body, delimiter)
+        if start := _first_rows(path, rows, required):
+            header, first = start
+            if delimiter == " " and len(header.cells) != len(first.cells):
+                continue
+            if declared or len(header.cells) > 1 or delimiter == _ONE_COLUMN:
+                named = {*map(_fold, header.cells)} & {*map(_fold, required)}
+                found.append((len(named), delimiter, header, first, rows))
+    if not found:
+        raise UsageError(f"{path} has no row of names with rows of numbers below it, one for each member")
+    _, delimiter, header, first, rows = max(found, key=lambda each: each[0])
+    members = [row for row in (first, *rows) if row.cells != header.cells and not _is_comment(row)]
+    if len(members) > limits.MEMBERS:
+        raise UsageError(f"{path} has more rows than the limit of {limits.MEMBERS:,} members")
+    return delimiter, header, members
+
+
+def _first_rows(path: Path, rows: Iterator[_Row], required: Collection[str]) -> tuple[_Row, _Row] | None:
+    """Take the titles, the header and the first member from `rows`, and return the last two.
+
+    The header is the row that names the inputs or, failing that, the last one above the numbers.
+    """
+    wanted = set(map(_fold, required))
+    header, certain, doubtful = None, False, None
+    for row in islice(rows, _TITLES):
+        numbers = [bool(readings(cell)) for cell in row.cells if cell]
+        if _is_comment(row):  # NumPy writes its header as one
+            bare = [row.cells[0].removeprefix("#").strip(), *row.cells[1:]]
+            if certain or any(numbers) or (header and len(header.cells) > len(bare)):
+                continue
+            row = _Row(row.line, bare if bare[0] or len(bare) == 1 else bare[1:])
+        elif header and (certain or all(numbers) or (any(numbers) and _as_wide(header, row))):
+            if certain or not wanted:
+                return header, row
+            doubtful = doubtful or (
+                header,
+                row,
+            )  # it lacks an input, which is said unless a better one follows
+        if all(numbers) and numbers:
+            break  # nothing below a member is the header
+        if not any(numbers) or (wanted and wanted <= set(map(_fold, row.cells))):
+            header, certain = row, bool(wanted) and wanted <= set(map(_fold, row.cells))
+    return doubtful
+
+
+def _as_wide(header: _Row, row: _Row) -> bool:
+    """Whether `row` may be a member below `header`, unlike "Runs;500" below a title."""
+    return sum(map(bool, header.cells)) >= min(2, sum(map(bool, row.cells)))
+
+
+def _check_names(path: Path, header: _Row, names: list[str], required: Collection[str]) -> None:
+    where = f"{path}, line {header.line}"
+    for index, name in enumerate(names):
+        if name and name in names[:index]:
+            raise UsageError(f"{where}: two columns are named {name!r}")
+    if absent := [name for name in required if name not in names]:
+        present = ", ".join(repr(name) for name in names if name)
+        raise UsageError(f"{where}: no column for the study's input {absent[0]!r}. The header has {present}.")
+
+
+def _check_row(path: Path, row: _Row, width: int, delimiter: str) -> None:
+    where = f"{path}, line {row.line}"
+    if any(row.cells[width:]):
+        hint = ". With decimal commas, separate the columns with semicolons" if delimiter == "," else ""
+        raise UsageError(f"{where} has {len(row.cells)} cells, but the header has {width}{hint}")
+    for cell in row.cells:
+        if "\n" in cell and delimiter in cell and any(map(readings, re.split(f"[\n{delimiter}]", cell))):
+            raise UsageError(f"{where}: a quotation mark is left open, and swallows the rows below it")
+    if _SUMMARIES.fullmatch(label := row.cells[0].rstrip(": ")):
+        raise UsageError(f"{where} is a summary ({label!r}), not a member: delete it")
+
+
+def _numbers(
+    path: Path, lines: list[int], texts: dict[str, list[str]], delimiter: str, decimal: str | None
+) -> dict[str, list[float]]:
+    shown: dict[str, str] = {}  # for each decimal mark, the first cell that can only be read with it
+    showing = set()  # the columns that have such a cell
+    read = {name: [readings(cell) for cell in cells] for name, cells in texts.items()}
+    for name, cells in texts.items():
+        for line, cell, meanings in zip(lines, cells, read[name], strict=True):
+            if not meanings or (decimal and decimal not in meanings):
+                how = f" with a decimal {MARKS[decimal]}" if decimal and meanings else ""
+                cause = f"{cell[:40]!r} is not a finite number{how}" if cell else "there is no value"
+                raise UsageError(f"{path}, line {line}, column {name!r}: {cause}")
+            if len(meanings) == 1:
+                shown.setdefault(next(iter(meanings)), f"{cell!r} on line {line}")
+                showing.add(name)
+    if len(shown) == 2:
+        raise UsageError(
+            f"{path} mixes decimal points ({shown['.']}) and decimal commas ({shown[',']}): use one of them"
+        )
+    # Those who write 1.234 for a thousand separate their columns with semicolons or tabs.
+    mark = decimal or next(iter(shown), None) or ("." if delimiter in (",", " ", _ONE_COLUMN) else "")
+    for name, cells in texts.items():
+        for line, cell, meanings in zip(lines, cells, read[name], strict=True):
+            # Another column may have been typed by other hands, so it does not prove that 1.234 is 1234.
+            if len(set(meanings.values())) > 1 and not (
+                decimal or name in showing or (mark and mark in cell)
+            ):
+                raise UsageError(
+                    f"{path}, line {line}, column {name!r}: {cell!r} may be {exact(meanings['.'])} or "
+                    f"{exact(meanings[','])}. Name the decimal mark: --decimal point or --decimal comma."
+                )
+    return {name: [meanings[mark or "."] for meanings in column] for name, column in read.items()}
+
+
+def _members(path: Path, lines: list[int], ids: list[float]) -> list[int]:
+    first: dict[int, int] = {}
+    for line, value in zip(lines, ids, strict=True):
+        if not (value.is_integer() and 0 <= value < limits.MEMBERS):
+            raise UsageError(
+                f"{path}, line {line}: member {exact(value)} is not a whole number from 0 to "
+                f"{limits.MEMBERS - 1:,}"
+            )
+        if first.setdefault(int(value), line) != line:
+            raise UsageError(f"{path}: member {exact(value)} is on lines {first[int(value)]} and {line}")
+    return list(first)

@@ -1,0 +1,1 @@
+"""Where members run. A new scheduler is one module here."""

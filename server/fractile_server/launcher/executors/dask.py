@@ -1,0 +1,116 @@
+"""Members as tasks of a Dask cluster."""
+
+import logging
+import uuid
+from concurrent.futures import Future
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+from urllib.parse import urlsplit
+
+import distributed
+from distributed.core import Status
+
+from fractile_protocol.errors import FractileError, UnavailableError, UsageError
+from fractile_server.launcher.executors.attempt import Attempt, Outcome, run_attempt
+from fractile_server.transport import network
+
+_dask: Any = distributed  # much of it has no annotations
+
+
+def is_local(address: str) -> bool:
+    """Whether the address of a Dask scheduler or worker is on loopback."""
+    return network.is_loopback(network.resolve(network.split_address(address)[0]))
+
+
+class DaskEngine:
+    """A member takes one thread of a Dask worker. Dask gives those of a lost worker to another."""
+
+    def __init__(self, scheduler: Any, jobs: int | None, server_host: str) -> None:
+        """`scheduler` is an address, or a cluster object."""
+        for name in ("distributed", "distributed.client"):  # what matters comes back as an error
+            logging.getLogger(name).setLevel(logging.CRITICAL)
+        self._address: str = getattr(scheduler, "scheduler_address", scheduler)
+        try:
+            self._client = _dask.Client(scheduler, set_as_default=False)
+        except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:
+            cause = error.__cause__ or error
+            raise UnavailableError(f"cannot use the Dask scheduler at {self._address}: {cause}") from None
+        self._private = urlsplit(self._client.scheduler.address).scheme == "tls"
+        self._jobs, self._server_is_local = jobs, network.is_loopback(network.resolve(server_host))
+        self._threads = 0
+        self._tasks: set[Any] = set()
+
+    def slots(self, unfinished: int) -> int:
+        try:
+            threads: dict[str, int] = self._client.nthreads()
+        except (OSError, RuntimeError, AttributeError) as error:
+            raise self._lost(error) from None
+        if self._server_is_local and (far := next((w for w in threads if not is_local(w)), None)):
+            raise UsageError(
+                f"the Dask worker at {far} cannot reach a server that listens on loopback: give --host"
+            )
+        self._threads = sum(threads.values())
+        return self._jobs or max(self._threads, 1)  # a waiting task makes an adaptive cluster grow
+
+    def trouble(self) -> str:
+        return "" if self._threads else f"the Dask scheduler at {self._address} has no workers"
+
+    def submit(self, attempt: Attempt) -> Future[Outcome]:
+        if not self._private and "FRACTILE_CLIENT_KEY" in (attempt.settings or {}):
+            attempt = replace(attempt, settings=None)
+        outcome: Future[Outcome] = Future()
+
+        def finish(task: Any) -> None:
+            self._tasks.discard(task)
+            try:
+                outcome.set_result(task.result())
+            except _dask.KilledWorker:
+                outcome.set_result(Outcome("lost its Dask worker again and again"))
+            except FractileError as error:
+                outcome.set_exception(error)
+            except BaseException as error:  # being cancelled is not an Exception
+                outcome.set_exception(self._lost(error))
+            finally:
+                task.release()  # or Dask would run it again if the worker that holds its result were lost
+
+        try:
+            key = f"member-{attempt.member}-{uuid.uuid4().hex}"
+            task = self._client.submit(_Task(attempt), key=key, pure=False)
+        except Exception as error:  # a closed client raises nothing more specific
+            raise self._lost(error) from None
+        self._tasks.add(task)
+        task.add_done_callback(finish)
+        return outcome
+
+    def cancel(self) -> None:
+        for task in list(self._tasks):
+            task.release()
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._client.close(timeout=10)
+
+    def _lost(self, error: BaseException) -> UnavailableError:
+        return UnavailableError(
+            f"the Dask cluster at {self._address} cannot run members: {error!r}. Its scheduler must be up, "
+            "and it and its workers need this release of Fractile."
+        )
+
+
+class _Task:
+    """Dask looks into a task's arguments and prints them in its logs, so this takes none."""
+
+    def __init__(self, attempt: Attempt) -> None:
+        self._attempt = attempt
+
+    def __call__(self) -> Outcome:
+        worker = _dask.get_worker()
+        key = worker.get_current_task()
+
+        def cancelled() -> bool:
+            # Dask cannot stop a thread. It only marks the task, also when the launcher has died.
+            closing = worker.status in (Status.closing, Status.closed)
+            return closing or getattr(worker.state.tasks.get(key), "state", "cancelled") == "cancelled"
+
+        return run_attempt(self._attempt, cancelled)

@@ -1,0 +1,1 @@
+"""The members that have registered, and their weights in the views."""

@@ -1,0 +1,90 @@
+"""The members that have registered, with their inputs and their weights in the views."""
+
+import math
+import threading
+
+from fractile_protocol import limits
+from fractile_protocol.errors import RefusedError, StateError
+from fractile_protocol.study import StudySpec
+from fractile_server.members.views import Weigher
+from fractile_server.state.plan import View
+from fractile_server.storage.journal import Journal, Registration
+from fractile_server.transport.ticket import encode_ticket
+
+
+class Registry:
+    """A member's number is its place in `members`. Both only grow, so readers need no lock."""
+
+    def __init__(
+        self, study: StudySpec, views: list[View], past: list[Registration], journal: Journal | None
+    ) -> None:
+        self.members: list[Registration] = []
+        self._numbers: dict[int, int] = {}
+        self._study, self._views, self._journal = study, views, journal
+        self._lock = threading.Lock()
+        for registration in past:
+            self._note(registration)
+        self._weigher = self._recall()
+
+    def admit(self, member: int, inputs: dict[str, float]) -> bytes:
+        """Register a member unless it is known, and return its ticket."""
+        if not 0 <= member <= limits.MEMBER_ID:
+            raise RefusedError(
+                f"member ids are limited to 0 .. 2^53 - 1, not {member}: count from 0", "limit"
+            )
+        if len(inputs) > limits.INPUTS or any(len(name) > 200 for name in inputs):
+            reason = f"a member is limited to {limits.INPUTS} inputs, with names of 200 characters"
+            raise RefusedError(f"{reason}: give those that views use", "limit")
+        inputs = {name: float(value) for name, value in inputs.items()}
+        for name, value in inputs.items():
+            if not math.isfinite(value):
+                raise RefusedError(f"input {name!r} must be finite, not {value}", "inputs")
+        with self._lock:
+            if member not in self._numbers:
+                if len(self.members) >= limits.MEMBERS:
+                    raise RefusedError(f"a study is limited to {limits.MEMBERS:,} members", "limit")
+                self._record(Registration(member, inputs, self._weigher.admit(inputs)))
+            number = self._numbers[member]
+            known = self.members[number]
+            if inputs and not known.inputs:  # the first rank to arrive left them to another
+                self._record(known._replace(inputs=inputs))
+            elif inputs:
+                _check_same(known, inputs)
+            return encode_ticket(number, self._weigher.weights(known.inputs, known.gates))
+
+    def views(self) -> tuple[list[View], list[str]]:
+        """The views, each with how many members it accepted, and the warnings about them."""
+        with self._lock:
+            report = self._weigher.report()
+            return [view | report[view["name"]] for view in self._views], self._weigher.warnings()
+
+    def _record(self, registration: Registration) -> None:
+        assert self._journal, "a folder that is only read admits nobody"
+        try:
+            self._journal.append(registration)
+        except StateError as error:
+            self._weigher = self._recall()  # it has seen a member that does not exist
+            raise RefusedError(str(error), "storage") from None
+        self._note(registration)
+
+    def _note(self, registration: Registration) -> None:
+        number = self._numbers.setdefault(registration.member, len(self.members))
+        self.members[number : number + 1] = [registration]
+
+    def _recall(self) -> Weigher:
+        weigher = Weigher(self._study, self._views)
+        for _, inputs, gates in self.members if self._views else ():
+            weigher.recall(inputs, gates)
+        return weigher
+
+
+def _check_same(known: Registration, inputs: dict[str, float]) -> None:
+    for name in known.inputs | inputs:
+        was, now = known.inputs.get(name), inputs.get(name)
+        if was is None or now is None or not math.isclose(was, now, rel_tol=1e-12):
+            first, second = (f"no {name}" if value is None else f"{name} = {value!r}" for value in (was, now))
+            raise RefusedError(
+                f"member {known.member} first registered with {first} and now has {second}: "
+                "a rerun keeps its inputs, and another simulation needs another id",
+                "inputs",
+            )

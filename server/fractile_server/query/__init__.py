@@ -1,0 +1,1 @@
+"""Answers requests for maps, from live workers or from a checkpoint."""

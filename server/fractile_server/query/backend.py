@@ -1,0 +1,45 @@
+"""What the HTTP API needs of a study, whether workers hold it or a checkpoint does."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from fractile_server.members.registry import Registry
+from fractile_server.state.diagnostics import Doubt
+from fractile_server.state.plan import Span
+from fractile_server.state.progress import Progress
+from fractile_server.state.query import Part, Query
+from fractile_server.storage.checkpoint import Checkpoint
+from fractile_server.storage.folder import StateFolder
+
+
+@dataclass
+class Status:
+    live: bool
+    checkpoint: Checkpoint | None
+    progress: Progress | None = None  # None if it was not asked for, or a worker is down
+    workers: list[dict[str, Any]] = field(default_factory=list)
+    tallies: dict[str, int] = field(default_factory=dict)
+    running: list[int] = field(default_factory=list)  # the member of each open run
+    doubts: set[Doubt] = field(default_factory=set)
+    outages: list[str] = field(default_factory=list)  # why each worker that is down is
+    warnings: list[str] = field(default_factory=list)
+
+
+class Backend(Protocol):
+    folder: StateFolder
+    registry: Registry
+
+    def owners(self, field: int) -> list[Span]:
+        """Disjoint ranges of cells that make up the field. A query stays within one."""
+        ...
+
+    def ask(self, owner: int, query: Query) -> Callable[[], Part]:
+        """Start a query. The result waits for its answer."""
+        ...
+
+    def status(self, progress: bool) -> Status: ...
+
+    def outages(self) -> list[str]: ...
+
+    def checkpoint(self) -> Checkpoint: ...

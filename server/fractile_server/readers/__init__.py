@@ -1,0 +1,1 @@
+"""Readers of users' files. A new file format is one module here."""

@@ -1,0 +1,1 @@
+"""Files and pictures made from a study's maps."""

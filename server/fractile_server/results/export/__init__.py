@@ -1,0 +1,52 @@
+"""A study's results as files."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from fractile._results.reader import Results
+from fractile.study import Study
+from fractile_protocol.errors import UsageError
+from fractile_server.results.export.arrays import write_netcdf, write_zarr
+from fractile_server.results.export.table import write_csv
+from fractile_server.results.export.target import replacing
+from fractile_server.results.export.vtk import write_vtk
+
+_FORMATS = {
+    ".nc": "NetCDF",
+    ".zarr": "a Zarr folder",
+    ".vtk": "a folder of series for ParaView",
+    ".csv": "scalars and probes",
+}
+
+
+def export(
+    study: Study,
+    path: Path,
+    *,
+    fields: Sequence[str] | None = None,
+    probes: Sequence[str] = (),
+    confidence: float = 0.95,
+) -> None:
+    """Write the results in the format that the suffix of `path` names: all of them, or nothing.
+
+    The warnings that go into the file are printed on standard error too.
+    """
+    suffix = path.suffix.lower()
+    if suffix not in _FORMATS:
+        known = "; ".join(f"{key} for {what}" for key, what in _FORMATS.items())
+        raise UsageError(f"the name {path} does not tell the format. End it in {known}.")
+    if probes and suffix != ".csv":
+        raise UsageError("--at chooses the probes of a .csv file; the other formats hold whole fields")
+    with (
+        warnings.catch_warnings(action="ignore", category=UserWarning),  # all are printed below, once
+        replacing(path, folder=suffix in (".zarr", ".vtk")) as draft,
+    ):
+        results = Results(study, fields, confidence)
+        if suffix == ".csv":
+            said = write_csv(results, draft, probes)
+        else:
+            said = {".nc": write_netcdf, ".zarr": write_zarr, ".vtk": write_vtk}[suffix](results, draft)
+    for line in said.splitlines():
+        print(f"Warning: {line}", file=sys.stderr)

@@ -1,0 +1,94 @@
+"""NetCDF and Zarr: the dataset of `Study.to_xarray`, written a step at a time.
+
+Only floats have a fill value, NaN. A fill value of 0 would turn counts of 0 into gaps.
+"""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fractile._results.dataset import DatasetLayout
+from fractile._results.reader import Results
+from fractile._results.sources import Variable
+from fractile_protocol.errors import UsageError
+
+_CHUNK_VALUES = 1 << 20
+
+
+def write_netcdf(results: Results, path: Path) -> str:
+    """Returns the warnings that it wrote."""
+    import netCDF4
+
+    layout = DatasetLayout(results)
+    try:
+        with netCDF4.Dataset(path, "w") as file:
+            for dim, size in layout.sizes.items():
+                file.createDimension(dim, size)
+            for name, (dim, values, attrs) in (layout.coordinates | layout.members).items():
+                kind: Any = str if values.dtype.kind == "U" else values.dtype
+                stored = file.createVariable(name, kind, (dim,))
+                stored[:] = values
+                stored.setncatts(attrs)
+            for variable in layout.variables:
+                fill = np.nan if variable.dtype is np.float64 else None
+                file.createVariable(variable.name, variable.dtype, variable.dims, fill_value=fill)
+            for variable, index, values in layout.blocks():
+                file.variables[variable.name][index or ...] = values
+            for variable in layout.variables:
+                file.variables[variable.name].setncatts(layout.attributes(variable))
+            provenance = layout.provenance()
+            file.setncatts(provenance)
+    except RuntimeError as error:  # how netCDF4 reports a full disk
+        raise OSError(f"{error}. Is the disk full?") from None
+    return str(provenance["warnings"])
+
+
+def write_zarr(results: Results, path: Path) -> str:
+    """In format 2, which every Zarr library reads. Returns the warnings that it wrote."""
+    try:
+        import zarr
+    except ImportError:
+        raise UsageError("writing Zarr needs the zarr package: pip install 'fractile[zarr]'") from None
+
+    layout = DatasetLayout(results)
+    group = zarr.open_group(path, mode="w", zarr_format=2)
+
+    def create(name: str, dims: tuple[str, ...], dtype: Any, chunks: Any, fill: float | None) -> Any:
+        return group.create_array(
+            name,
+            shape=tuple(layout.sizes[dim] for dim in dims),
+            dtype=dtype,
+            chunks=chunks,
+            fill_value=fill,
+            attributes={"_ARRAY_DIMENSIONS": list(dims)},
+            config={"write_empty_chunks": fill is None},  # with no fill value, an absent chunk is undefined
+        )
+
+    for name, (dim, values, attrs) in (layout.coordinates | layout.members).items():
+        stored = create(name, (dim,), values.dtype, (min(len(values), _CHUNK_VALUES),), None)
+        stored[:] = values
+        stored.update_attributes({key: np.asarray(value).tolist() for key, value in attrs.items()})
+    arrays: dict[Variable, Any] = {}
+    for variable, index, values in layout.blocks():
+        if variable not in arrays:
+            fill = np.nan if variable.dtype is np.float64 else None
+            arrays[variable] = create(
+                variable.name, variable.dims, variable.dtype, _chunks(values.shape), fill
+            )
+        arrays[variable][index] = values
+    for variable, stored in arrays.items():
+        stored.update_attributes(layout.attributes(variable))
+    provenance = layout.provenance()
+    group.update_attributes(provenance)
+    zarr.consolidate_metadata(path, zarr_format=2)
+    return str(provenance["warnings"])
+
+
+def _chunks(block: tuple[int, ...]) -> tuple[int, ...]:
+    """Within what is written at once, so that no chunk is written twice."""
+    chunks = list(block)
+    for axis in range(len(chunks)):
+        chunks[axis] = max(1, min(chunks[axis], _CHUNK_VALUES // math.prod(chunks[axis + 1 :])))
+    return tuple(chunks)

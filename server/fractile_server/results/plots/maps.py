@@ -1,0 +1,173 @@
+"""Maps: a panel for each order or threshold, under one colour scale."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import matplotlib
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection  # type: ignore[import-untyped]
+
+from fractile._shared.geometry import Floats, Mesh
+from fractile_protocol.errors import UsageError
+from fractile_server.results.plots.faces import is_solid, outer_faces
+from fractile_server.results.plots.frame import panels, plain_log_ticks
+from fractile_server.results.plots.subject import Subject, labelled
+
+_NO_DATA = "#d1d5db"
+_DECADES = 3  # of a log scale, unless limits are given
+_LONGEST = 8  # a map that is longer than this for its width is stretched
+
+
+class _Canvas(NamedTuple):
+    labels: list[str]  # of two axes, or of three
+    spans: Floats  # (axes, 2)
+    to_scale: bool
+    paint: Callable[[Any, Floats, ScalarMappable], object]
+
+
+def draw_maps(subject: Subject) -> Figure:
+    name = subject.request.statistic
+    names, layers = subject.read(name, subject.orders(1 if name == "interval" else 3))
+    subject.read("count")
+    mesh = subject.geometry.mesh
+    canvas = _mesh(subject, mesh) if mesh else _grid(subject)
+    colours, extend = _scale(subject, layers)
+    lengths = np.ptp(canvas.spans, axis=1)
+    solid = len(lengths) == 3
+    to_scale = canvas.to_scale and 0 < lengths.max() <= _LONGEST * lengths.min()
+    ratio = 1.0 if solid else float(lengths[0] / lengths[1]) if to_scale else 1.4
+    columns = 1 if ratio > 2.5 else 2 if len(names) == 4 else 3
+    width = min(9.0 if columns == 1 or len(names) == 1 else 4.4, 5.0 * ratio)
+    how: dict[str, Any] = {"sharex": True, "sharey": True, "layout": "compressed"}
+    if solid:
+        how = {"subplot_kw": {"projection": "3d"}}
+    figure, axes = panels(subject.heading(), len(names), columns, (max(width, 2.4), width / ratio), **how)
+    for index, (panel, title, values) in enumerate(zip(axes, names, layers, strict=True)):
+        finite = np.where(np.isfinite(values), values, np.nan)
+        # Values at or below 0 have no logarithm, but they are data: they take the colour of the low end.
+        low = colours.norm.vmin if isinstance(colours.norm, LogNorm) else None
+        canvas.paint(panel, np.maximum(finite, low) if low else finite, colours)
+        panel.set_title(title)
+        for axis, span in zip("xyz", canvas.spans, strict=False):
+            if span[0] < span[1]:
+                panel.set(**{f"{axis}lim": span})
+        if solid:
+            panel.set(**dict(zip(("xlabel", "ylabel", "zlabel"), canvas.labels, strict=True)))
+            panel.set_box_aspect(np.maximum(lengths, lengths.max() / _LONGEST), zoom=0.88)
+            panel.view_init(24, 55 if subject.cut else -55)  # from where the cut shows
+            panel.locator_params(nbins=3)
+            panel.locator_params("y", prune="lower")
+            panel.tick_params(labelsize=9, pad=0)
+            continue
+        panel.locator_params(nbins=5 if columns > 1 and len(names) > 1 else 7, steps=[1, 2, 5, 10])
+        panel.set_aspect("equal" if to_scale else "auto")
+        panel.spines[:].set_visible(not mesh)
+        panel.set_xlabel(canvas.labels[0] if index >= len(names) - columns else "")
+        panel.set_ylabel(canvas.labels[1] if index % columns == 0 else "")
+    bar = figure.colorbar(
+        colours, ax=axes, extend=extend, pad=0.06 if solid else 0.02, shrink=0.7 if solid else 1
+    )
+    bar.set_label(subject.quantity())
+    if isinstance(colours.norm, LogNorm):
+        plain_log_ticks(bar.long_axis, *colours.get_clim())
+    if gaps := int((~np.isfinite(layers)).any(axis=0).sum()):
+        subject.doubts.append(
+            f"grey marks the {gaps:,} of {layers[0].size:,} cells that have no finite value"
+        )
+    return figure
+
+
+def _scale(subject: Subject, layers: Floats) -> tuple[ScalarMappable, str]:
+    """By default it spans every value: in a safety study the peak must not be clipped away."""
+    request, finite = subject.request, layers[np.isfinite(layers)]
+    least, greatest = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
+    low, high = (0.0, 1.0) if request.statistic == "exceedance" else (least, greatest)
+    if request.log:
+        if high <= 0 and not request.limits:
+            raise UsageError("--log needs values above 0, and this map has none")
+        low = max(low, high / 10**_DECADES)
+    if low == high:
+        low, high = low - (abs(low) or 1) / 10, high + (abs(high) or 1) / 10
+    low, high = request.limits or (low, high)
+    extend = ("neither", "min", "max", "both")[(least < low) + 2 * (greatest > high)]
+    palette = matplotlib.colormaps["viridis"].with_extremes(bad=_NO_DATA)
+    return ScalarMappable((LogNorm if request.log else Normalize)(low, high), palette), extend
+
+
+def _grid(subject: Subject) -> _Canvas:
+    """The last axis runs across, unless the dims are named as x comes before y and z."""
+    geometry = subject.geometry
+    up, across = (geometry.dims[axis] for axis in subject.selection.free)
+    if turned := (up.lower(), across.lower()) in (("x", "y"), ("x", "z"), ("y", "z"), ("lon", "lat")):
+        up, across = across, up
+    x, y = (geometry.coordinates[dim] for dim in (across, up))
+    edges = [_edges(np.sort(centres)) for centres in (x, y)]
+
+    def paint(panel: Any, values: Floats, colours: ScalarMappable) -> None:
+        rising = (values.T if turned else values)[np.ix_(y.argsort(), x.argsort())]
+        panel.pcolorfast(*edges, rising, norm=colours.norm, cmap=colours.cmap)
+
+    units = geometry.coordinate_units
+    spans = np.array([each[[0, -1]] for each in edges])
+    return _Canvas(
+        [labelled(dim, units[dim]) for dim in (across, up)], spans, units[across] == units[up], paint
+    )
+
+
+def _edges(centres: Floats) -> Floats:
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
+
+
+def _mesh(subject: Subject, mesh: Mesh) -> _Canvas:
+    # A mesh that lies in a plane of the axes is drawn flat.
+    lengths = np.ptp(mesh.nodes, axis=0)
+    ways = (
+        [0, 1, 2] if len(lengths) == 3 and lengths.all() else sorted(np.argsort(-lengths, kind="stable")[:2])
+    )
+    nodes = mesh.nodes[:, ways]
+    cut = {"xyz".index(dim): at for dim, at in subject.cut.items()}
+    faces, owners = outer_faces(mesh, cut)
+    shown = np.all(
+        [np.ones(len(mesh.points), bool), *(mesh.points[:, w] <= at for w, at in cut.items())], axis=0
+    )
+    if not shown.any():
+        raise UsageError(f"--at: no part of {subject.name!r} lies up to {subject.request.at}")
+
+    if len(faces) and not cut and is_solid(mesh):
+        subject.doubts.append("only the surface shows: look inside with a cut, such as --at y=0")
+
+    def paint(panel: Any, values: Floats, colours: ScalarMappable) -> None:
+        scale = {"norm": colours.norm, "cmap": colours.cmap, "rasterized": True}
+        if not len(faces):
+            size = float(np.clip(30_000 / shown.sum(), 1, 60))
+            flat = {"depthshade": False} if len(ways) == 3 else {"clip_on": False}
+            points = mesh.points[shown][:, ways].T
+            panel.scatter(*points, c=values[shown], s=size, lw=0, plotnonfinite=True, **scale, **flat)
+            return
+        if mesh.on_nodes and len(ways) == 2 and np.isfinite(values).all():
+            triangles = np.concatenate([faces[:, [0, k, k + 1]] for k in range(1, faces.shape[1] - 1)])
+            triangles = triangles[triangles[:, 1] != triangles[:, 2]]
+            panel.tripcolor(*nodes.T, triangles, values, shading="gouraud", **scale)
+            return
+        # A face takes the greatest value of its nodes, so that no peak is averaged away.
+        tints = colours.to_rgba(values[faces].max(axis=1) if mesh.on_nodes else values[owners])
+        look: dict[str, Any] = {
+            "facecolors": tints,
+            "edgecolors": tints,
+            "linewidths": 0.3,
+            "joinstyle": "round",
+            "rasterized": True,
+        }
+        corners: Any = nodes[faces]
+        if len(ways) == 3:
+            panel.add_collection3d(Poly3DCollection(corners, **look))
+        else:
+            panel.add_collection(PolyCollection(corners, antialiased=False, snap=False, **look))  # no seams
+
+    labels = [labelled("xyz"[way], subject.geometry.point_units) for way in ways]
+    return _Canvas(labels, np.stack([nodes.min(axis=0), nodes.max(axis=0)], axis=1), True, paint)

@@ -1,0 +1,110 @@
+"""How much memory a study needs, and how much this machine has."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+from fractile_protocol.cells import bounds
+from fractile_protocol.errors import UsageError
+from fractile_protocol.study import StudySpec
+from fractile_server.state.plan import PLAIN, BankPlan, Plan, Span
+from fractile_server.state.reordering import table_bytes
+
+MIB = 1 << 20
+
+# The benchmark's `footprint` section holds these against the real peaks.
+_WORKER = 205 * MIB  # interpreter, libraries, and the compiler at work on a kernel
+_KERNEL = 12 * MIB  # each further kind of bank
+_COORDINATOR = 80 * MIB
+_CHUNKS = 12 * MIB  # of a checkpoint, on their way through the coordinator
+_LAWS = 70 * MIB  # SciPy, in a coordinator whose study has views
+_LEDGER = 500  # bytes for each field and step on a worker, before members
+_MEMBER = 400  # bytes in the coordinator
+
+
+def shares(study: StudySpec, workers: int) -> list[list[Span]]:
+    """For each worker, the cells that it owns of each field."""
+    by_field = [bounds(field.cells, workers, turn) for turn, field in enumerate(study.fields.values())]
+    return [[ranges[worker] for ranges in by_field] for worker in range(workers)]
+
+
+def bank_bytes(bank: BankPlan, cells: Span) -> int:
+    """What a bank takes over a range of cells, whole blocks counted."""
+    start, stop = bank.cell_span(cells)
+    width = bank.accumulator(max(stop - start, 1)).width
+    return math.ceil((stop - start) / width) * width * len(bank.steps) * bank.cell_bytes
+
+
+@dataclass(frozen=True)
+class Need:
+    """Peak bytes."""
+
+    state: list[int]  # by worker
+    workers: list[int]  # state, seats, ledgers, queue and the process itself
+    coordinator: int
+
+    @property
+    def total(self) -> int:
+        return self.coordinator + sum(self.workers)
+
+
+def estimate(study: StudySpec, plan: Plan, workers: int, queue: int) -> Need:
+    members = study.members or 0
+    ledgers = sum(len(field.steps) for field in study.fields.values()) * (_LEDGER + members // 7)
+    process = _WORKER + _KERNEL * (len({name for banks in plan for name in banks}) - 1)
+    queue = queue * 3 // 4  # every grant, and the connections of a few hundred ranks
+    states, totals = [], []
+    for owned in shares(study, workers):
+        pairs = list(zip(plan, owned, strict=True))
+        states.append(sum(bank_bytes(bank, cells) for banks, cells in pairs for bank in banks.values()))
+        one_member = sum(8 * (stop - start) * len(banks[PLAIN].steps) for banks, (start, stop) in pairs)
+        queued = min(queue, one_member * members) if members else queue
+        spans = (bank.cell_span(cells) for banks, cells in pairs for bank in banks.values())
+        seats = sum(table_bytes(stop - start) for start, stop in spans)
+        totals.append(process + states[-1] + seats + ledgers + queued)
+    largest_map = max(8 * field.cells * len(field.quantiles) for field in study.fields.values())
+    laws = _LAWS if study.scopes else 0
+    return Need(
+        states,
+        totals,
+        _COORDINATOR
+        + min(_CHUNKS, sum(states))
+        + laws
+        + members * (_MEMBER + 100 * len(study.inputs))
+        + largest_map,
+    )
+
+
+def available() -> int:
+    """What this process and its children can still take: the machine's free memory, or its cgroup's limit."""
+    room: int = psutil.virtual_memory().available
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            root, name = (
+                ("memory", "memory.limit_in_bytes") if "memory" in controllers else ("", "memory.max")
+            )
+            for folder in (Path(group), *Path(group).parents):
+                with suppress(OSError, ValueError):  # no such file, or "max"
+                    room = min(room, int(Path(f"/sys/fs/cgroup/{root}{folder}/{name}").read_text()))
+    return room
+
+
+def check_fit(need: int, what: str) -> None:
+    if need > (room := available()):
+        raise UsageError(
+            f"{what} does not fit: it needs {human(need)} of memory and this machine has {human(room)} "
+            "available. Keep fewer steps, orders or views, or put workers on other hosts (--remote-workers). "
+            "`fractile plan` shows where the memory goes."
+        )
+
+
+def human(size: float) -> str:
+    for unit in ("B", "kB", "MB", "GB", "TB"):
+        if size < 1000 or unit == "TB":
+            break
+        size /= 1000
+    return f"{size:,.0f} {unit}" if unit == "B" else f"{size:,.1f} {unit}"

@@ -1,0 +1,71 @@
+"""A study's geometry, from its state folder. Meshes are copied there, so that the folder stands alone."""
+
+import hashlib
+import logging
+from functools import lru_cache
+from pathlib import Path
+from typing import Self
+
+from fractile._shared import geometry as _geometry
+from fractile._shared.geometry import Mesh
+from fractile_protocol.errors import StateError
+from fractile_server.readers.mesh_file import read_meshes
+from fractile_server.storage.files import atomically
+from fractile_server.storage.folder import StateFolder
+
+log = logging.getLogger("fractile.coordinator")
+
+
+class Geometry(_geometry.Geometry):
+    @classmethod
+    def of(cls, folder: StateFolder, field: str) -> Self:
+        name = folder.record.meshes.get(field)
+        return cls(folder.study.fields[field], _load(folder.path / name) if name else None)
+
+
+def keep_meshes(folder: StateFolder) -> None:
+    """Copy each field's mesh into a claimed folder. Where the mesh file has gone, the earlier copy serves."""
+    before = folder.record.meshes
+    # A field is not given the mesh of another file just because the new path is misspelt.
+    was = StateFolder.read(folder.path).study.fields if before else {}
+    kept = {}
+    for name, field in folder.study.fields.items():
+        earlier = was[name].mesh if name in before else None
+        if field.mesh and earlier:
+            path = Path(field.mesh.file)
+            if not path.exists() and (path.name, field.mesh.data) == (Path(earlier.file).name, earlier.data):
+                mesh_bytes(folder.path / before[name])
+                log.info("%s is gone: %r keeps the copy of it in the state folder", path, name)
+                kept[name] = before[name]
+    for name, mesh in read_meshes({name: f for name, f in folder.study.fields.items() if name not in kept}):
+        data = mesh.encode()
+        kept[name] = _name(data)
+        with atomically(folder.path / kept[name]) as file:
+            file.write(data)
+        if before.get(name, kept[name]) != kept[name]:
+            folder.warnings.append(
+                f"the mesh of {name!r} has changed since the last start: its maps are drawn on the new one, "
+                "which must be numbered as the old one was"
+            )
+    folder.record = folder.record.model_copy(update={"meshes": kept})
+
+
+def mesh_bytes(path: Path) -> bytes:
+    """A mesh as it is kept, checked against the digest in its name."""
+    advice = "restore it from a backup, or serve the study again with its mesh file in place"
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise StateError(f"cannot read the mesh {path} ({error.strerror}): {advice}") from None
+    if _name(data) != path.name:
+        raise StateError(f"the mesh {path} is damaged: {advice}")
+    return data
+
+
+@lru_cache(maxsize=4)  # a name always stands for the same contents
+def _load(path: Path) -> Mesh:
+    return Mesh.decode(mesh_bytes(path))
+
+
+def _name(data: bytes) -> str:
+    return f"mesh-{hashlib.sha256(data).hexdigest()[:16]}.npz"

@@ -1,0 +1,1 @@
+"""Sockets, and the messages between the coordinator and its workers."""

@@ -1,0 +1,51 @@
+"""The routes that give the page its data. They are mounted behind the token check."""
+
+from functools import cache
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Response
+from pydantic_core import to_json
+
+from fractile_protocol.errors import choices
+from fractile_server.query.backend import Backend
+from fractile_server.query.maps import NotFoundError
+from fractile_server.web.api.study_routes import study_reader
+from fractile_server.web.dashboard import cell, pictures
+from fractile_server.web.dashboard.layout import FieldAxes
+from fractile_server.web.dashboard.selection import Chosen, PageQuery, catalogue
+
+_PANELS = {"picture": pictures.picture, "cell": cell.numbers, "gain": cell.gain, "pli": cell.pli}
+
+
+def dashboard_routes(backend: Backend) -> APIRouter:
+    router = APIRouter(prefix="/dashboard", include_in_schema=False)
+    fields, study = backend.folder.study.fields, study_reader(backend)
+
+    @cache
+    def layout(field: str) -> FieldAxes:
+        if field not in fields:
+            raise NotFoundError(f"the study has no field {field!r}. {choices(field, fields)}")
+        return FieldAxes(backend.folder, field)
+
+    @router.get("/status")
+    def status() -> Response:
+        """`/v1/study` without the parts that never change, which can run to megabytes."""
+        info = study().model_dump(exclude={"definition", "fields", "views"})
+        return _json(info | {"fields": list(fields), "outages": backend.outages()})
+
+    @router.get("/field")
+    def field(name: str) -> Response:
+        return _json(catalogue(backend, layout(name)))
+
+    @router.get("/panels/{panel}")
+    def panels(panel: str, given: Annotated[PageQuery, Query()]) -> Response:
+        if panel not in _PANELS:
+            raise NotFoundError(f"the page has no panel {panel!r}. {choices(panel, _PANELS)}")
+        return _json(_PANELS[panel](Chosen(backend, layout(given.field), given)))
+
+    return router
+
+
+def _json(document: pictures.Document) -> Response:
+    body = to_json(document, inf_nan_mode="null")
+    return Response(body, headers={"Cache-Control": "no-store"}, media_type="application/json")
