@@ -12,7 +12,6 @@ from fractile_protocol.messages import Ack, Grant, Push, Refusal, Reserve, encod
 from fractile_protocol.study import parse_study
 from fractile_server.transport.ticket import encode_ticket
 from fractile_server.worker.aggregator import Aggregator
-from fractile_server.worker.vigil import Vigil
 
 STUDY = parse_study(
     {"fields": {"t": {"shape": [12], "steps": [0, 10]}, "y": {"shape": [4], "controls": ["z"]}}}
@@ -129,34 +128,6 @@ def test_a_push_holds_its_grant_until_it_is_folded():
     assert worker.tallies()["queued_bytes"] == MIB
     worker.answer(0.0)
     assert worker.tallies()["queued_bytes"] == 0
-
-
-@pytest.mark.parametrize(
-    ("second", "awake"),
-    [
-        ((b"p", 1, 1, 5.001), True),
-        ((b"q", 1, 1, 5.001), False),
-        ((b"p", 0, 1, 5.001), False),
-        ((b"p", 1, 100_000, 5.001), False),
-        ((b"p", 1, 1, 5.1), False),
-    ],
-    ids=["one process's small members", "two processes", "steps of a member", "large", "slow"],
-)
-def test_a_worker_stays_awake_only_between_small_members_and_only_briefly(second, awake):
-    vigil = Vigil()
-    vigil.see(b"p", 0, 1, 5.0)
-    vigil.see(*second)
-    assert (vigil.until > second[-1]) == awake
-    assert vigil.until < second[-1] + 0.01
-
-
-def test_the_probe_of_a_flush_is_not_taken_for_another_member():
-    worker = aggregator()
-    push(worker, [[0, 0, 4, 1, 8, 1, 0]], bytes(8), member=7)
-    push(worker, [], b"", member=7)
-    assert worker.vigil.until < 0
-    push(worker, [[0, 0, 4, 1, 8, 1, 0]], bytes(8), member=8)
-    assert worker.vigil.until > 0
 
 
 def test_another_epoch_is_stale():

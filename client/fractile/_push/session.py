@@ -9,7 +9,6 @@ import contextlib
 import os
 import select
 import threading
-import time
 from collections.abc import Callable
 
 import zmq
@@ -34,7 +33,6 @@ from fractile_protocol.slices import Slice
 
 _TICK = 0.025  # seconds between looks at retries and deadlines
 _STALE_GRANT = 0.5
-_SPIN = 0.001  # seconds: a nearby server answers about as fast as an idle core wakes up
 _LINGER = 100  # milliseconds for a last goodbye to leave
 _LARGE = 256 << 10  # bytes
 _IDLE = 30.0  # with no run for this long, the connections are closed
@@ -77,7 +75,7 @@ class Session:
                 return False
             self._catch_up()
             self.machine.open(run)
-            self._wait(run, lambda: run.ticket is not None, _SPIN)
+            self._wait(run, lambda: run.ticket is not None)
             return True
 
     def push(self, run: RunState, whole: Slice) -> None:
@@ -125,7 +123,7 @@ class Session:
             raise run.error
         self._catch_up()
         self.machine.flush(run)
-        self._wait(run, lambda: run.parcels == 0, _SPIN)
+        self._wait(run, lambda: run.parcels == 0)
 
     def close(self) -> None:
         with self._lock:
@@ -166,9 +164,7 @@ class Session:
         if self._clock.now - self._pumped > 0.001 and not self.closed:
             self._pump()
 
-    def _wait(self, run: RunState, done: Callable[[], bool], spin: float = 0.0) -> None:
-        """For the first `spin` seconds, the thread gives way to others but does not sleep."""
-        awake = time.perf_counter() + spin
+    def _wait(self, run: RunState, done: Callable[[], bool]) -> None:
         while True:
             if not self.closed:
                 self._pump()
@@ -178,7 +174,7 @@ class Session:
                 raise run.error
             if done():
                 return
-            self._sleep(awake)
+            self._sleep()
 
     def _pump(self) -> None:
         """Handle all that has arrived. Only a socket that was read dry signals its descriptor again."""
@@ -224,7 +220,7 @@ class Session:
                     self.machine.from_worker(epoch, message, late)
         return heard
 
-    def _sleep(self, awake: float = 0.0) -> None:
+    def _sleep(self) -> None:
         """Wait for something to happen. One thread watches the descriptors and the others wait for it."""
         if self._watching:
             self._lock.wait(2 * _TICK)
@@ -235,8 +231,6 @@ class Session:
         self._watching = True
         self._lock.release()
         try:
-            while time.perf_counter() < awake and not poller.poll(0):
-                os.sched_yield()
             ready = poller.poll(2000 * _TICK)
         finally:
             self._lock.acquire()

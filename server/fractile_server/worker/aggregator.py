@@ -18,7 +18,6 @@ from fractile_server.support.types import Buffer, Floats
 from fractile_server.transport.ticket import decode_ticket
 from fractile_server.worker.grants import Grants
 from fractile_server.worker.trend import TrendWatch
-from fractile_server.worker.vigil import Vigil
 
 _DECODER = Decoder(Push, Reserve)
 _NO_WEIGHTS = np.empty(0)
@@ -48,7 +47,6 @@ class Aggregator:
         self.refused = 0
         # The other half is for connections, what clients send with no grant, and gaps in the heap.
         self.grants = Grants(budget // 2)
-        self.vigil = Vigil()
         self._inbox: deque[tuple[bytes, _Checked | Message]] = deque()  # in order of arrival
         self._batch = min(_BATCH_BYTES, budget // 8)  # bytes
         self._names = list(study.fields)
@@ -104,7 +102,6 @@ class Aggregator:
             self.mark += 1
             self.received += item.size
             self.values += item.values
-            self.vigil.see(peer, item.member, item.values, now)
         return peer, Ack(item.seq, self.epoch, self.mark)
 
     def due_grants(self, now: float) -> Iterator[tuple[bytes, Grant]]:

@@ -120,15 +120,8 @@ class Worker:
         self._pulse()
 
     def _wait(self, items: list[tuple[Any, int]]) -> dict[Any, int]:
-        if self._open and self._aggregator:
-            if self._aggregator.owes:
-                return dict(zmq.zmq_poll(items, 0))
-            while self._clock.now < self._aggregator.vigil.until:
-                if ready := zmq.zmq_poll(items, 0):
-                    return dict(ready)
-                os.sched_yield()
-                self._clock.advance()
-        return dict(zmq.zmq_poll(items, 100))
+        busy = self._open and self._aggregator and self._aggregator.owes
+        return dict(zmq.zmq_poll(items, 0 if busy else 100))
 
     def _from_clients(self, aggregator: Aggregator) -> None:
         """Read a batch of messages, fold it, and only then reply: each part finds its code in the cache."""
