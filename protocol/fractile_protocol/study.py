@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Annotated, Any, Self
 
-from pydantic import Field, ValidationError, field_validator, model_validator
+from pydantic import Field, ValidationError, field_serializer, field_validator, model_validator
 
 from fractile_protocol import limits
 from fractile_protocol.cells import parse_cells
@@ -16,6 +16,9 @@ from fractile_protocol.schema import Count, Distinct, Index, Name, Number, Order
 
 ESTIMATORS = ("rm-density", "rm", "rmm")
 STATISTICS = ("mean", "variance", "min", "max", "skewness", "kurtosis", "superquantile")
+COMPONENT = "component"  # the name of a vector field's last axis
+
+Bound = Annotated[float, Field(strict=True)]
 
 
 class FieldSpec(Table):
@@ -23,7 +26,9 @@ class FieldSpec(Table):
 
     shape: Annotated[tuple[Count, ...], Field(max_length=8)]
     dims: Annotated[tuple[Name, ...], Distinct] | None = None
+    components: Annotated[tuple[Name, ...], Field(max_length=81), Distinct] = ()
     units: str = ""
+    valid_range: tuple[Bound, Bound] | None = None
     steps: Annotated[tuple[Index, ...], Field(min_length=1, max_length=limits.STEPS), Distinct, Sorted] = (0,)
     quantiles: Annotated[tuple[Order, ...], Field(min_length=1, max_length=199), Distinct, Sorted] = (
         0.05,
@@ -56,8 +61,28 @@ class FieldSpec(Table):
             raise ValueError(f"give a count from 1 to {limits.STEPS:,} or a list such as [0, 10, 20]")
         return steps
 
+    @field_validator("valid_range", mode="before")
+    @classmethod
+    def _open_ends(cls, ends: object) -> object:
+        """JSON has no infinity, so an open end is null there."""
+        if ends is None:
+            return None
+        if not isinstance(ends, list | tuple) or len(ends) != 2:
+            raise ValueError("give the least and the greatest valid value, such as [0.0, inf]")
+        return -math.inf if ends[0] is None else ends[0], math.inf if ends[1] is None else ends[1]
+
+    @field_serializer("valid_range")
+    def _null_ends(self, ends: tuple[float, float] | None) -> tuple[float | None, ...] | None:
+        return ends and tuple(end if math.isfinite(end) else None for end in ends)
+
     @model_validator(mode="after")
     def _agree(self) -> Self:
+        if self.valid_range and not self.valid_range[0] < self.valid_range[1]:
+            raise ValueError(
+                f"valid_range must rise from its first end to its second, not {self.valid_range}"
+            )
+        if self.components and COMPONENT in (self.dims or ()):
+            raise ValueError(f"dims: {COMPONENT!r} is the name of the axis that components adds")
         if self.cells > limits.CELLS:
             raise ValueError(f"shape has more than the limit of {limits.CELLS:,} cells: split the field")
         if self.dims is not None and len(self.dims) != len(self.shape):
@@ -73,7 +98,7 @@ class FieldSpec(Table):
         if self.mesh and len(self.shape) != 1:
             raise ValueError(
                 "a field on a mesh has one value for each point or cell, so its shape is [n]: "
-                "make each component of a vector a field"
+                "name the components of a vector in `components`"
             )
         sizes = dict(zip(self.dims or (), self.shape, strict=False))
         for dim, axis in self.coordinates.items():
@@ -92,9 +117,20 @@ class FieldSpec(Table):
         """Whether its estimator needs the planned number of members."""
         return self.gamma == "linear" or (self.estimator == "rm" and self.gamma is None)
 
+    @property
+    def array_shape(self) -> tuple[int, ...]:
+        """The shape in which it is pushed and read: `shape`, and then the components of a vector."""
+        return (*self.shape, len(self.components)) if self.components else self.shape
+
+    @property
+    def array_dims(self) -> tuple[str, ...] | None:
+        """The names of the axes of `array_shape`, if the study file names those of `shape`."""
+        return (*self.dims, COMPONENT) if self.components and self.dims is not None else self.dims
+
     @cached_property
     def cells(self) -> int:
-        return math.prod(self.shape)
+        """The number of flat cell ids. Each component of a vector is a cell of its own."""
+        return math.prod(self.array_shape)
 
     @cached_property
     def step_index(self) -> dict[int, int]:

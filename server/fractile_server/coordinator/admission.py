@@ -28,8 +28,8 @@ class Admission:
         self._fields: list[dict[str, Any]] = [
             {
                 "name": name,
-                "shape": field.shape,
-                "dims": field.dims or (),
+                "shape": field.array_shape,
+                "dims": field.array_dims or (),
                 "steps": len(field.steps) if field.steps[-1] < len(field.steps) else field.steps,
                 "controls": field.controls,
                 "owners": [owned[number] for owned in checkpointer.owned],

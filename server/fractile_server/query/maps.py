@@ -97,7 +97,7 @@ def read_map(backend: Backend, request: MapRequest, most: int, advice: str, coun
         found += part.counts or ()
 
     axes = ({"step": len(steps)} if request.series else {}) | ({"view": len(views)} if stacked else {}) | rows
-    shape = () if request.series else field.shape if request.cells is None else (cells,)
+    shape = () if request.series else field.array_shape if request.cells is None else (cells,)
     if stacked:
         labels["views"] = [
             view["name"] for view in backend.folder.record.views if view["group"] == request.view
