@@ -15,7 +15,11 @@ import psutil
 
 sys.path.insert(1, str(Path(__file__).resolve().parents[1]))
 
-SECTIONS = ("kernel", "ingest", "scaling", "solver_side", "footprint", "accuracy")
+SECTIONS = sorted(
+    path.stem
+    for path in Path(__file__).parent.glob("[a-z]*.py")
+    if "\ndef measure(" in path.read_text(encoding="utf-8")
+)
 
 
 def main():
