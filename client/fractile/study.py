@@ -1,20 +1,13 @@
 """Read a study's maps, from its server or from its state folder."""
 
-import io
-import os
 from collections.abc import Iterable
-from pathlib import Path
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, Self, SupportsIndex
-from urllib.parse import quote
 
-import httpx
 import numpy as np
-from numpy.typing import NDArray
 
-from fractile._push.fields import integer
-from fractile._shared.settings import STUDY_FILE, Server, read_settings
-from fractile_protocol.errors import RefusedError, StateError, UnavailableError, UsageError
+from fractile._http import Cells, Client, Map, Numbers, Step
+from fractile._shared.settings import Server
 
 if TYPE_CHECKING:
     import xarray
@@ -22,12 +15,9 @@ if TYPE_CHECKING:
     from fractile._shared.geometry import Mesh
     from fractile.multifidelity import Multifidelity
 
-Map = NDArray[np.float64]
-Step = SupportsIndex | None
-Orders = float | Iterable[float] | None
-Cells = str | slice | range | int | list[int] | NDArray[np.integer[Any]] | None
+__all__ = ["Cells", "Map", "Orders", "Step", "Study"]
 
-_ROUTES = ("quantiles", "interval", "multifidelity")  # every other map is under statistics/
+Orders = Numbers
 
 
 class Study:
@@ -45,20 +35,7 @@ class Study:
     """
 
     def __init__(self, server: Server = None, *, token: str | None = None, timeout: float = 120.0) -> None:
-        if transport := _folder_transport(server):
-            self._http = httpx.Client(base_url="http://localhost", transport=transport)
-            return
-        settings = read_settings(server, "FRACTILE_URL")
-        url = settings["FRACTILE_URL"]
-        if not url.startswith(("http://", "https://")):
-            raise UsageError(f"queries go to FRACTILE_URL, which looks like http://host:port, not to {url}")
-        token = token or settings.get("FRACTILE_TOKEN") or settings.get("FRACTILE_READ_TOKEN")
-        self._http = httpx.Client(
-            base_url=url,
-            headers={"Authorization": f"Bearer {token}"} if token else {},
-            timeout=timeout,
-            trust_env=url.startswith("https"),  # a cluster's web proxy must not see a token in the clear
-        )
+        self._client = Client(server, token=token, timeout=timeout)
 
     def quantiles(
         self,
@@ -73,13 +50,22 @@ class Study:
         return self.maps(field, "quantiles", step, orders=orders, view=view, cells=cells)
 
     def statistic(
-        self, field: str, name: str, step: Step = None, *, view: str | None = None, cells: Cells = None
+        self,
+        field: str,
+        name: str,
+        step: Step = None,
+        *,
+        orders: Orders = None,
+        thresholds: Numbers = None,
+        view: str | None = None,
+        cells: Cells = None,
     ) -> Map:
-        """An array `(*shape)` of "count", "mean", "variance" (ddof=1), "min", "max", "skewness", "kurtosis".
+        """An array `(*shape)` of "count", "mean", "variance", "std", "min", "max", "skewness" or "kurtosis".
 
-        "superquantile" has a first axis of orders, and "exceedance" one of thresholds.
+        "superquantile" has a first axis of orders, and "exceedance" one of thresholds. A field with a sketch
+        answers for any `orders` and `thresholds`.
         """
-        return self.maps(field, name, step, view=view, cells=cells)
+        return self.maps(field, name, step, orders=orders, thresholds=thresholds, view=view, cells=cells)
 
     def interval(
         self,
@@ -105,15 +91,21 @@ class Study:
         step: Step = None,
         *,
         orders: Orders = None,
+        thresholds: Numbers = None,
         view: str | None = None,
         cells: Cells = None,
         confidence: float | None = None,
     ) -> Map:
         """Any map by its name. `view="robustness"` stacks all those views on a first axis."""
-        route = name if name in _ROUTES else f"statistics/{quote(name, safe='')}"
-        step = None if step is None else integer(step, "step")
-        return self._array(
-            field, route, orders, step=step, view=view, cells=_text(cells), confidence=confidence
+        return self._client.maps(
+            field,
+            name,
+            step,
+            orders=orders,
+            thresholds=thresholds,
+            view=view,
+            cells=cells,
+            confidence=confidence,
         )
 
     def series(
@@ -123,43 +115,42 @@ class Study:
         name: str = "quantiles",
         *,
         orders: Orders = None,
+        thresholds: Numbers = None,
         view: str | None = None,
         confidence: float | None = None,
     ) -> Map:
         """One cell's map over all steps: an array `(steps, orders)` for quantiles, `(steps,)` for a mean."""
-        number = integer(cell, "cell")
-        return self._array(
-            field, "series", orders, cell=number, statistic=name, view=view, confidence=confidence
+        return self._client.series(
+            field, cell, name, orders=orders, thresholds=thresholds, view=view, confidence=confidence
         )
 
     def info(self) -> dict[str, Any]:
         """The definition, progress, workers, views and warnings: the JSON of `GET /v1/study`."""
-        info: dict[str, Any] = self._request("GET", "/v1/study").json()
-        return info
+        return self._client.info()
 
     def members(self) -> list[dict[str, Any]]:
         """Each member's id, state and inputs: the JSON items of `GET /v1/members`."""
-        return self._members(missing=False)
+        return self._client.members()
 
     def missing(self) -> list[int]:
         """The members that still owe data: of those seen, and of 0 to `members` - 1."""
-        return [item["member"] for item in self._members(missing=True)]
+        return [item["member"] for item in self._client.members(missing=True)]
 
     def checkpoint(self) -> None:
         """Return when all that is in the maps now is on disk."""
-        self._request("POST", "/v1/checkpoint", timeout=httpx.Timeout(None, connect=10.0))
+        self._client.checkpoint()
 
     def multifidelity(self, field: str, step: Step = None, *, cells: Cells = None) -> "Multifidelity":
         """Control-variate estimates for a field with controls: `.mean()`, `.variance()`, `.quantiles()`."""
         from fractile.multifidelity.remote import from_study
 
-        return from_study(self, field, step, cells)
+        return from_study(self._client, field, step, cells)
 
     def robustness(self, field: str, step: Step = None) -> "xarray.Dataset":
         """The least and greatest perturbed-law indices over (input, delta, order, *dims)."""
         from fractile.robustness.remote import from_study
 
-        return from_study(self, field, step)
+        return from_study(self._client, field, step)
 
     def to_xarray(
         self, fields: str | Iterable[str] | None = None, *, confidence: float = 0.95
@@ -175,7 +166,7 @@ class Study:
         return to_xarray(Results(self, fields, confidence))
 
     def close(self) -> None:
-        self._http.close()
+        self._client.close()
 
     def __enter__(self) -> Self:
         return self
@@ -185,76 +176,7 @@ class Study:
     ) -> None:
         self.close()
 
-    def _members(self, missing: bool) -> list[dict[str, Any]]:
-        items: list[dict[str, Any]] = []
-        start = 0
-        while start is not None:
-            query = {"missing": missing, "start": start, "limit": 10_000}
-            page = self._request("GET", "/v1/members", params=query).json()
-            items += page["members"]
-            start = page["next"]
-        return items
+    def mesh(self, field: str) -> "Mesh":
+        return self._client.mesh(field)
 
-    def _mesh(self, field: str) -> "Mesh":
-        from fractile._shared.geometry import Mesh
-
-        return Mesh.decode(self._request("GET", f"/v1/fields/{quote(field, safe='')}/mesh").content)
-
-    def _array(self, field: str, route: str, orders: Orders, **given: Any) -> Map:
-        query = {key: value for key, value in given.items() if value is not None} | {"format": "npy"}
-        if orders is not None:
-            query["order"] = [
-                float(order) for order in (orders if isinstance(orders, Iterable) else [orders])
-            ]
-        path = f"/v1/fields/{quote(field, safe='')}/{route}"
-        array: Map = np.load(io.BytesIO(self._request("GET", path, params=query).content), allow_pickle=False)
-        return array
-
-    def _request(self, method: str, path: str, **options: Any) -> httpx.Response:
-        try:
-            response = self._http.request(method, path, **options)
-        except httpx.TransportError as error:
-            raise UnavailableError(f"no answer from {self._http.base_url}: {error}") from None
-        # A response and its stream refer to each other, so large maps would pile up until a full collection.
-        response.stream = httpx.ByteStream(b"")
-        if response.is_success:
-            return response
-        is_problem = response.headers.get("content-type") == "application/problem+json"
-        detail = (
-            response.json()["detail"] if is_problem else f"{response.url} answered {response.status_code}"
-        )
-        if response.status_code in (401, 403, 421):
-            raise RefusedError(detail, "credentials")
-        if response.status_code == 507:
-            raise StateError(detail)
-        raise UsageError(detail) if response.status_code < 500 else UnavailableError(detail)
-
-
-def _text(cells: Cells) -> str | None:
-    if cells is None or isinstance(cells, str):
-        return cells
-    if isinstance(cells, tuple):
-        raise UsageError(
-            "cells are flat ids, in a list. For the cell at an index, use numpy.ravel_multi_index"
-        )
-    if isinstance(cells, slice | range):
-        return ":".join("" if end is None else str(end) for end in (cells.start, cells.stop, cells.step))
-    text = ",".join(str(integer(cell, "a cell id")) for cell in np.ravel(cells))
-    if len(text) > 30_000:
-        raise UsageError("so many cell ids do not fit in a request: fetch a range and index it")
-    return text
-
-
-def _folder_transport(server: Server) -> httpx.BaseTransport | None:
-    """A transport that answers from a state folder, if `server` is one that no server holds.
-
-    Reading state takes the server's kernels. The SDK does not import those: they plug in by an entry point.
-    """
-    if server is None or "://" in os.fspath(server) or not (Path(server) / STUDY_FILE).exists():
-        return None
-    from importlib.metadata import entry_points
-
-    transport: httpx.BaseTransport | None = entry_points(group="fractile.readers")["folder"].load()(
-        Path(server)
-    )
-    return transport
+    _mesh = mesh
