@@ -1,155 +1,211 @@
-"""The launcher's loop: start members, ask the server what it has, and start again those that it lacks."""
+"""The launcher's loop: start members, ask the server which it has, and rerun those that it lacks.
+
+A campaign prints nothing and handles no signals, so `fractile run` and `fractile.propagate` both use it.
+"""
 
 import queue
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic, TypeVar
 
 from fractile_protocol.errors import StateError, UnavailableError
-from fractile_server.launcher.display import Display
-from fractile_server.launcher.executors.attempt import Attempt, Outcome, log_path
-from fractile_server.launcher.executors.local import Executor
+from fractile_server.launcher.design.design import Design
+from fractile_server.launcher.executors.attempt import log_path
+from fractile_server.launcher.executors.base import Executor, Outcome
 from fractile_server.launcher.precision import Precision
 from fractile_server.launcher.schedule import Schedule
-from fractile_server.launcher.supervisor import ServerSupervisor
+from fractile_server.launcher.study_server import StudyServer
 
-HOPELESS = 20  # members that fail for good before any is done
+HOPELESS = 20  # If this many members fail for good or diverge before any is done, no more are started.
 
-_TICK = 0.5  # seconds between audits, at the least
-_AUDIT_SHARE = 0.1  # of the time, at the most: an audit lists every member
-_RESTARTS = 5  # of the server, with no progress in between
+_TICK = 0.5  # Seconds between audits while members are running.
+_AUDIT_SHARE = 0.1  # Audits of a large study are spaced out to take at most this share of the time.
+_RESTARTS = 5  # The most restarts of the server with no new member done in between.
+
+Task = TypeVar("Task")
 
 
-@dataclass
-class Campaign:
-    schedule: Schedule
-    solving: Collection[int]  # the members that owe the solver's own values, and not just controls
-    service: ServerSupervisor
-    engine: Executor
-    display: Display
-    attempt: Callable[[int], Attempt]
-    precision: Precision | None
-    patience: float
-    keep_going: bool
+@dataclass(frozen=True)
+class CampaignOptions:
+    """
+    Attributes:
+        retries: Further runs of a member that fails.
+        patience: Seconds to wait for a server or worker that does not answer.
+        keep_going: Go on even after `HOPELESS` members have failed with none done.
+        precision: Stop early once it is reached.
+    """
 
-    def __post_init__(self) -> None:
+    retries: int = 2
+    patience: float = 600.0
+    keep_going: bool = False
+    precision: Precision | None = None
+
+
+class Observer:
+    """Hears what a campaign does. This one ignores it all."""
+
+    def started(self, schedule: Schedule) -> None:
+        """The server has said which members it has already, and none has been started yet."""
+
+    def progress(self, schedule: Schedule) -> None:
+        """A member has ended, or half a second has passed."""
+
+    def setbacks(self, causes: Mapping[int, str], schedule: Schedule) -> None:
+        """These members have failed, have diverged or were lost since the last call."""
+
+    def waiting(self, cause: str) -> None:
+        """Nothing can run for this reason. An empty one means that members can run."""
+
+    def warn(self, text: str) -> None:
+        """Something has gone wrong, and the campaign goes on."""
+
+
+class Campaign(Generic[Task]):
+    """Runs the members of `order` on `executor`. `task` makes what the executor needs to run a member.
+
+    The caller owns the server and the executor, and closes them.
+
+    Attributes:
+        schedule: What has become of each member.
+        halted: The failure of the first `fatal` outcome, after which no member was started.
+    """
+
+    def __init__(
+        self,
+        server: StudyServer,
+        executor: Executor[Task],
+        task: Callable[[int], Task],
+        design: Design,
+        order: Sequence[int],
+        options: CampaignOptions | None = None,
+        observer: Observer | None = None,
+    ) -> None:
+        self._server, self._executor, self._task = server, executor, task
+        self._options, self._observer = options or CampaignOptions(), observer or Observer()
+        self.schedule = Schedule(order, self._options.retries)
+        self.halted = ""
+        self._high_fidelity = set(design.ids[design.channels[:, 0]].tolist())
         self._ended: queue.SimpleQueue[tuple[int, Future[Outcome]]] = queue.SimpleQueue()
-        self._slots = 0  # none while the server cannot take pushes
-        self._audited = self._audit_due = 0.0
+        self._slots = 0  # It stays 0 while the server cannot take pushes.
+        self._audit_due = 0.0
         self._down_since: float | None = None
-        self._workers: list[Any] = []
+        self._workers: list[str] | None = None
         self._most_done = self._restarts = 0
 
     @property
     def is_hopeless(self) -> bool:
-        return not (self.keep_going or self._most_done) and len(self.schedule.failed) >= HOPELESS
+        lost = len(self.schedule.failed) + len(self.schedule.diverged)
+        return lost >= HOPELESS and not (self._options.keep_going or self._most_done)
 
-    def run(self, conclude: Callable[[], None]) -> None:
-        """Returns once every member is done or has failed for good, and `conclude` has been called."""
+    def run(self, conclude: Callable[[], None] | None = None) -> None:
+        """Returns once nothing is left to run and all that the server has is in a checkpoint.
+
+        `conclude` is called last, to read the results. If the server fails during that call, the campaign
+        reruns what was lost and calls it again.
+        """
         while True:
             try:
-                if self._look() and self._is_over():
-                    # A worker may die at any time, so only an audit that follows the checkpoint is final.
-                    self.service.study.checkpoint()
-                    self._audit(final=True)
-                    if self._is_over():
-                        self.display.close()
-                        return conclude()
+                if self._audit_is_due():
+                    self._audit()
+                    if self._is_over() and self._is_over_on_disk():
+                        return conclude() if conclude else None
             except UnavailableError as error:
-                self._outage(str(error))
-            if self.service.is_dead:
-                self._restart()
-                continue
+                if self._recover(str(error)):
+                    continue
             if self._down_since is None:
-                self._slots = self.engine.slots(len(self.schedule.order) - len(self.schedule.done))
-                self.display.waiting(self.engine.trouble())
+                self._slots = self._executor.slots(self.schedule.unfinished)
+                self._observer.waiting(self._executor.trouble())
             self._work(until=time.monotonic() + _TICK)
 
+    def _may_start(self) -> bool:
+        return not (self.halted or self.is_hopeless) and self.schedule.has_next
+
     def _is_over(self) -> bool:
-        return self.schedule.settled or self.is_hopeless
+        return self.schedule.idle and not self._may_start()
+
+    def _is_over_on_disk(self) -> bool:
+        """A worker may die at any time, so only an audit that follows a checkpoint is final."""
+        self._server.study.checkpoint()
+        self._audit(final=True)
+        return self._is_over()
 
     def _work(self, until: float) -> None:
         schedule = self.schedule
         while True:
-            while len(schedule.running) < self._slots and (member := schedule.start()) is not None:
-                self._submit(member)
-            self.display.progress(schedule)
-            if (left := until - time.monotonic()) <= 0 or (
-                self._slots and schedule.ended and not schedule.running
-            ):
+            while len(schedule.running) < self._slots and self._may_start():
+                self._start_next()
+            self._observer.progress(schedule)
+            left = until - time.monotonic()
+            if left <= 0 or (self._slots and schedule.ended and not schedule.running):
                 return
             try:
                 member, future = self._ended.get(timeout=left)
             except queue.Empty:
                 return
-            failure, output = future.result()
-            schedule.end(member, failure)
-            if output:
-                self._keep_log(member, output)
+            outcome = future.result()
+            schedule.end(member, outcome.failure, outcome.blameless)
+            if outcome.fatal:
+                self.halted = self.halted or outcome.failure
+            if outcome.output:
+                self._append_log(member, outcome.output)
 
-    def _submit(self, member: int) -> None:
-        future = self.engine.submit(self.attempt(member))
+    def _start_next(self) -> None:
+        member = self.schedule.start()
+        assert member is not None
+        future = self._executor.submit(self._task(member))
         future.add_done_callback(lambda future: self._ended.put((member, future)))
 
-    def _keep_log(self, member: int, output: bytes) -> None:
-        path = log_path(self.service.state, member)
+    def _append_log(self, member: int, output: bytes) -> None:
+        path = log_path(self._server.state, member)
         try:
+            path.parent.mkdir(exist_ok=True)
             with path.open("ab") as log:
                 log.write(output)
         except OSError as error:
             raise StateError(f"cannot write {path}: {error.strerror}") from None
 
-    def _look(self) -> bool:
-        """Audit, if it is time to. Says whether it did."""
-        urgent = self._down_since is not None or not (self.schedule.running and self.schedule.has_next)
-        if time.monotonic() < self._audit_due and not (
-            urgent and (self.schedule.ended or not self.schedule.running)
-        ):
-            return False
-        self._audit()
-        return True
+    def _audit_is_due(self) -> bool:
+        """An audit is brought forward when its answer decides whether anything more runs."""
+        schedule = self.schedule
+        if time.monotonic() >= self._audit_due or not schedule.running:
+            return True
+        return bool(schedule.ended) and not self._may_start()
 
     def _audit(self, final: bool = False) -> None:
-        started, schedule, study = time.monotonic(), self.schedule, self.service.study
-        states = {
-            item["member"]: "incomplete"
-            if item["controls_only"] and item["member"] in self.solving
-            else item["state"]
-            for item in study.members()
-        }
-        workers = [(each["host"], each["pid"], each["restarts"]) for each in study.info()["workers"]]
-        if workers != self._workers:  # one came and went between two audits
-            self._workers = workers
+        started, schedule, precision = time.monotonic(), self.schedule, self._options.precision
+        states = self._server.member_states()
+        first = self._workers is None
+        if states.workers != self._workers:  # A worker may have died and come back between two audits.
+            self._workers = states.workers
             schedule.incident()
-        done = [member for member, state in states.items() if state == "done"]
-        seen = [member for member, state in states.items() if state != "absent"]
-        self.display.setbacks(schedule.audit(done, seen), schedule)
+        done = states.done - (states.controls_only & self._high_fidelity)
+        if setbacks := schedule.audit(done, states.seen, states.diverged, states.excluded):
+            self._observer.setbacks(setbacks, schedule)
         if len(schedule.done) > self._most_done:
             self._most_done, self._restarts = len(schedule.done), 0
-        if self.precision and schedule.done and (final or self.precision.is_due(len(schedule.done))):
-            schedule.enough = self.precision.look(study, len(schedule.done))
+        try:
+            if precision and schedule.done and (final or precision.is_due(len(schedule.done))):
+                schedule.enough = precision.check(self._server.study, len(schedule.done))
+        finally:
+            if first:
+                self._observer.started(schedule)
         self._down_since = None
         self._audit_due = started + (time.monotonic() - started) / _AUDIT_SHARE
 
-    def _outage(self, cause: str) -> None:
+    def _recover(self, cause: str) -> bool:
+        """Stop starting members after a request has failed. Returns whether the server was restarted."""
         self._slots = self._audit_due = 0
         self.schedule.incident()
-        if self.service.is_dead:
-            return
-        self.display.waiting(cause)
+        if remedy := self._server.recover():
+            self._observer.warn(remedy)
+            self._down_since, self._restarts = None, self._restarts + 1
+            if self._restarts > _RESTARTS:
+                raise UnavailableError(f"the server keeps dying: see its log in {self._server.state}")
+            return True
+        self._observer.waiting(cause)
         self._down_since = self._down_since or time.monotonic()
-        if time.monotonic() - self._down_since > self.patience:
-            raise UnavailableError(f"gave up after {self.patience:g} s (see --patience): {cause}")
-
-    def _restart(self) -> None:
-        self._outage("")
-        self._restarts += 1
-        if self._restarts > _RESTARTS:
-            raise UnavailableError(f"the server keeps dying: see {self.service.log}")
-        self.display.warn(
-            f"the server has ended (see {self.service.log}); starting it from its last checkpoint"
-        )
-        self.service.restart()
-        self._down_since = None
+        if time.monotonic() - self._down_since > (patience := self._options.patience):
+            raise UnavailableError(f"gave up after {patience:g} s (see --patience): {cause}")
+        return False

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
 
+from fractile_server.launcher.campaign import Observer
 from fractile_server.launcher.executors.attempt import log_path
 from fractile_server.launcher.schedule import LOST, Schedule
 from fractile_server.support.console import console, ranges
@@ -16,7 +17,7 @@ _LINE_EVERY = 15.0  # seconds
 _SETBACKS_SHOWN = 20
 
 
-class Display:
+class Display(Observer):
     def __init__(self, state: Path) -> None:
         self._state = state
         self._out = console(stderr=True)

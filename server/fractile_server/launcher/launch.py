@@ -9,14 +9,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from fractile_protocol.errors import StateError, UsageError
-from fractile_server.launcher.campaign import HOPELESS, Campaign
+from fractile_server.launcher.campaign import HOPELESS, Campaign, CampaignOptions
 from fractile_server.launcher.command import Command
 from fractile_server.launcher.design.design import Design
 from fractile_server.launcher.display import Display
 from fractile_server.launcher.executors.attempt import Attempt
-from fractile_server.launcher.executors.local import Executor, LocalEngine
+from fractile_server.launcher.executors.base import Executor
+from fractile_server.launcher.executors.local import LocalExecutor
 from fractile_server.launcher.precision import Precision
-from fractile_server.launcher.schedule import Schedule
 from fractile_server.launcher.supervisor import ServerOptions, ServerSupervisor
 from fractile_server.support.console import ranges
 from fractile_server.transport import network
@@ -71,7 +71,7 @@ class Launch:
 
     def run(self, design: Design, order: list[int], command: Command, precision: Precision | None) -> int:
         """Returns the exit status."""
-        options, display, schedule = self._options, self._display, Schedule(order, self._options.retries)
+        options, display = self._options, self._display
         program = command.arguments(design.member(order[0]))[0]
         if options.scheduler is None and not shutil.which(program):
             hint = (
@@ -82,7 +82,7 @@ class Launch:
         try:
             with ExitStack() as stack:
                 try:
-                    campaign = self._prepare(stack, schedule, design, command, precision)
+                    campaign = self._prepare(stack, order, design, command, precision)
                     campaign.run(lambda: self._conclude(campaign))
                 finally:
                     self._stopping = True
@@ -91,16 +91,16 @@ class Launch:
             if (self._state / RESULTS).exists():
                 display.warn(f"{self._state / RESULTS} is still that of an earlier run.")
             return 128 + self._signal
-        return self._report(campaign)
+        return self._report(campaign, precision)
 
     def _prepare(
         self,
         stack: ExitStack,
-        schedule: Schedule,
+        order: list[int],
         design: Design,
         command: Command,
         precision: Precision | None,
-    ) -> Campaign:
+    ) -> Campaign[Attempt]:
         options, display, state = self._options, self._display, self._state.absolute()
         engine = self._engine()
         stack.callback(engine.close)
@@ -115,9 +115,7 @@ class Launch:
             (state / "logs").mkdir(exist_ok=True)
         except OSError as error:
             raise StateError(f"cannot make {state / 'logs'}: {error.strerror}") from None
-        display.say(
-            f"Running {len(schedule.order):,} members; the maps are at {service.settings['FRACTILE_URL']}"
-        )
+        display.say(f"Running {len(order):,} members; the maps are at {service.settings['FRACTILE_URL']}")
         tuning = {name: os.environ[name] for name in _CLIENT_TUNING if name in os.environ}
         folder = Path.cwd()
 
@@ -126,33 +124,23 @@ class Launch:
             arguments, environment = command.arguments(member), tuning | command.environment(member)
             return Attempt(number, arguments, environment, service.settings, state, folder, options.timeout)
 
-        solving = set(design.ids[design.channels[:, 0]].tolist())
-        return Campaign(
-            schedule,
-            solving,
-            service,
-            engine,
-            display,
-            attempt,
-            precision,
-            options.patience,
-            options.keep_going,
-        )
+        limits = CampaignOptions(options.retries, options.patience, options.keep_going, precision)
+        return Campaign(service, engine, attempt, design, order, limits, display)
 
-    def _engine(self) -> Executor:
+    def _engine(self) -> Executor[Attempt]:
         options, host = self._options, self._server.host
         if options.job_options and options.scheduler not in _BATCH_SYSTEMS:
             raise UsageError("--job-option goes with --scheduler slurm or --scheduler pbs")
         if options.scheduler is None:
             cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-            return LocalEngine(options.jobs or max((cores or 1) // options.ranks, 1))
+            return LocalExecutor(options.jobs or max((cores or 1) // options.ranks, 1))
         try:
             if options.scheduler not in _BATCH_SYSTEMS:
-                from fractile_server.launcher.executors.dask import DaskEngine
+                from fractile_server.launcher.executors.dask import DaskExecutor
 
                 _scheduler_host(options.scheduler)
-                return DaskEngine(options.scheduler, options.jobs, host)
-            from fractile_server.launcher.executors.jobqueue import BatchEngine, make_cluster
+                return DaskExecutor(options.scheduler, options.jobs, host)
+            from fractile_server.launcher.executors.jobqueue import BatchExecutor, make_cluster
 
             if not options.jobs:
                 raise UsageError(
@@ -163,7 +151,7 @@ class Launch:
                 host = network.split_address(advertised)[0] if advertised else default_host(options.scheduler)
             state, address = self._state.absolute(), network.bracket(network.resolve(host))
             cluster = make_cluster(options.scheduler, address, options.ranks, options.job_options, state)
-            return BatchEngine(cluster, options.jobs, self._server.host)
+            return BatchExecutor(cluster, options.jobs, self._server.host)
         except ImportError as error:
             raise UsageError(f"--scheduler needs Dask ({error}): pip install 'fractile[dask]'") from None
 
@@ -182,15 +170,16 @@ class Launch:
                 signal.signal(number, stop)
         signal.signal(signal.SIGUSR1, checkpoint)
 
-    def _conclude(self, campaign: Campaign) -> None:
+    def _conclude(self, campaign: Campaign[Attempt]) -> None:
         from fractile_server.results.export import export
 
-        campaign.engine.cancel()
+        self._display.close()
+        assert self._service
         if campaign.schedule.done:  # it also prints the study's warnings
-            export(campaign.service.study, self._state / RESULTS, confidence=self._options.confidence)
+            export(self._service.study, self._state / RESULTS, confidence=self._options.confidence)
 
-    def _report(self, campaign: Campaign) -> int:
-        display, schedule, precision = self._display, campaign.schedule, campaign.precision
+    def _report(self, campaign: Campaign[Attempt], precision: Precision | None) -> int:
+        display, schedule = self._display, campaign.schedule
         for failure in sorted(set(schedule.unclean.values())):
             members = sorted(member for member, cause in schedule.unclean.items() if cause == failure)
             display.warn(

@@ -9,8 +9,10 @@ from fractile.study import Study
 from fractile_protocol.errors import UsageError, choices
 from fractile_protocol.study import StudySpec
 
-_VALUES = 1 << 21  # in one request
-_GROWTH = 1.05  # between looks. Each look is a chance for the intervals to be narrow by luck.
+_VALUES = 1 << 21  # The most values to fetch in one request.
+# The members that are done must grow by this factor between checks, because each check is a chance for the
+# intervals to be narrow by luck.
+_GROWTH = 1.05
 
 
 class Precision:
@@ -32,15 +34,16 @@ class Precision:
             spans = [range(start, min(start + size, field.cells)) for start in range(0, field.cells, size)]
             self._pieces += [(name, step, span) for step in field.steps for span in spans]
         self._widths, self._confidence = widths, confidence
-        self._looked = 0
-        self.shortfall = "no member is done"  # at the last look; empty if the intervals were narrow enough
+        self._checked_at = 0
+        self.shortfall = "no member is done"  # Why the last check failed, or "" if it passed.
 
     def is_due(self, done: int) -> bool:
-        return done > self._looked * _GROWTH
+        return done > self._checked_at * _GROWTH
 
-    def look(self, study: Study, done: int) -> bool:
+    def check(self, study: Study, done: int) -> bool:
+        """Whether the intervals are narrow enough, now that `done` members are done."""
         self.shortfall = self._shortfall(study)
-        self._looked = done
+        self._checked_at = done
         return not self.shortfall
 
     def _shortfall(self, study: Study) -> str:

@@ -1,32 +1,33 @@
-"""The run's server: started, started again when it dies, and stopped with everything on disk."""
+"""The launcher's own server: it is started, restarted when it dies, and stopped with everything on disk."""
 
 import signal
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import urlsplit
 
 from fractile._shared.settings import read_settings
-from fractile.study import Study
 from fractile_protocol.errors import UnavailableError
 from fractile_server.launcher.executors import watchdog
 from fractile_server.launcher.executors.attempt import SETTINGS
 from fractile_server.launcher.server_process import ServerProcess
+from fractile_server.launcher.study_server import StudyServer
 from fractile_server.transport.network import bracket, from_here
 
 
 @dataclass(frozen=True)
 class ServerOptions:
-    """Those of `fractile serve`."""
+    """The options of `fractile serve`. None leaves an option at that command's default."""
 
-    host: str
-    port: int
-    workers: int
-    remote_workers: int
-    advertise: str | None
-    secure: bool | None
-    allow_hosts: list[str]
-    checkpoint_every: float
-    queue_mib: int
+    host: str = "127.0.0.1"
+    port: int = 0
+    workers: int = 1
+    remote_workers: int = 0
+    advertise: str | None = None
+    secure: bool | None = None
+    allow_hosts: Sequence[str] = ()
+    checkpoint_every: float | None = None
+    queue_mib: int | None = None
 
     def arguments(self) -> list[str]:
         valued = ("host", "port", "workers", "remote_workers", "advertise", "checkpoint_every", "queue_mib")
@@ -38,12 +39,8 @@ class ServerOptions:
         ]
 
 
-class ServerSupervisor(ServerProcess):
-    """
-    Attributes:
-        study: For the launcher's own queries. It is another object after a restart.
-        settings: What members need to reach the server.
-    """
+class ServerSupervisor(ServerProcess, StudyServer):
+    """A child server that the watchdog stops if this process is killed."""
 
     def __init__(self, study_file: Path, state: Path, options: ServerOptions) -> None:
         self._options = options
@@ -51,8 +48,7 @@ class ServerSupervisor(ServerProcess):
         super().__init__(study_file, state, options.arguments())
 
     def start(self) -> None:
-        if self._ready:
-            self._let_go()
+        self._release()
         try:
             super().start()
         except BaseException:
@@ -64,37 +60,36 @@ class ServerSupervisor(ServerProcess):
         # The advertised address may work only from outside.
         host = from_here(self._options.host)
         port = self._options.port or urlsplit(published["FRACTILE_URL"]).port
-        self.study = Study(f"http://{bracket(host)}:{port}", token=published.get("FRACTILE_TOKEN"))
+        self._connect(f"http://{bracket(host)}:{port}", published.get("FRACTILE_TOKEN"))
         self._ready = True
 
-    @property
-    def is_dead(self) -> bool:
-        return self.process.poll() is not None
-
-    def request_checkpoint(self) -> None:
-        """Safe in a signal handler. A server that is starting has nothing new to save."""
-        if self._ready:
-            self.process.send_signal(signal.SIGUSR1)
-
-    def restart(self) -> None:
-        for tries_left in (2, 1, 0):  # the workers of the dead one may hold their ports for a moment
+    def recover(self) -> str:
+        if self.process.poll() is None:
+            return ""
+        for tries_left in (2, 1, 0):  # The dead server's workers may hold their ports for a moment.
             try:
-                return self.start()
+                self.start()
+                break
             except UnavailableError:
                 if not tries_left:
                     raise
+        return f"the server has ended (see {self.log}); starting it from its last checkpoint"
+
+    def request_checkpoint(self) -> None:
+        if self._ready:  # A server that is still starting has nothing new to save.
+            self.process.send_signal(signal.SIGUSR1)
 
     def stop(self) -> None:
         try:
             super().stop()
         finally:
-            if self._ready:
-                self._let_go()
+            self._release()
 
     def _spawned(self) -> None:
         watchdog.watch("server", self.process.pid)
 
-    def _let_go(self) -> None:
-        self._ready = False
-        watchdog.forget(self.process.pid)
-        self.study.close()
+    def _release(self) -> None:
+        if self._ready:
+            self._ready = False
+            watchdog.forget(self.process.pid)
+            self._disconnect()

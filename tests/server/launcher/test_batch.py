@@ -10,7 +10,7 @@ import dask
 import pytest
 
 from fractile import UsageError
-from fractile_server.launcher.executors.jobqueue import BatchEngine, make_cluster
+from fractile_server.launcher.executors.jobqueue import BatchExecutor, make_cluster
 
 
 def test_slurm(tmp_path):
@@ -54,7 +54,7 @@ def test_pbs(tmp_path, monkeypatch):
     monkeypatch.setattr("fractile_server.launcher.executors.jobqueue._RETRY", 0)
     monkeypatch.setenv("PATH", str(tmp_path), prepend=":")
     options = {"memory": ["16GiB"], "cores": ["2"]}
-    engine = BatchEngine(make_cluster("pbs", "127.0.0.1", 4, options, tmp_path), 2, "127.0.0.1")
+    engine = BatchExecutor(make_cluster("pbs", "127.0.0.1", 4, options, tmp_path), 2, "127.0.0.1")
     try:
         engine.slots(unfinished=1)
         assert "#PBS -l select=1:ncpus=8:mpiprocs=4:mem=16GB" in (tmp_path / "job").read_text()

@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fractile_server.launcher.schedule import LOST, SPARE_RUNS, UNDELIVERED, Schedule
+from fractile_server.launcher.schedule import FREE_RERUNS, LOST, UNDELIVERED, Schedule
 
 
 def start_all(schedule):
@@ -34,7 +34,7 @@ def test_a_crash_costs_no_retry_unless_it_comes_every_time():
         schedule.incident()
         schedule.end(0, "exited with 1")
         schedule.audit([], [0])
-    assert runs == SPARE_RUNS + 1
+    assert runs == FREE_RERUNS + 1
 
 
 def test_what_a_crash_lost_runs_again_in_order():

@@ -9,11 +9,12 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO
 
 from fractile._shared.settings import CONNECTION_FILE, STUDY_FILE, read_settings
 from fractile_protocol.errors import FractileError, StateError
 from fractile_server.launcher.executors import watchdog
+from fractile_server.launcher.executors.base import Outcome
 
 # What a member may know of connection.env: it pushes and reads, so it has no use for the full token.
 SETTINGS = (
@@ -41,11 +42,6 @@ class Attempt:
     @property
     def log(self) -> Path:
         return log_path(self.state, self.member)
-
-
-class Outcome(NamedTuple):
-    failure: str  # empty if the command exited with 0, which does not yet mean that the member is done
-    output: bytes = b""  # the end of its log, from a host that cannot see the state folder
 
 
 def log_path(state: Path, member: int) -> Path:

@@ -12,7 +12,8 @@ import distributed
 from distributed.core import Status
 
 from fractile_protocol.errors import FractileError, UnavailableError, UsageError
-from fractile_server.launcher.executors.attempt import Attempt, Outcome, run_attempt
+from fractile_server.launcher.executors.attempt import Attempt, run_attempt
+from fractile_server.launcher.executors.base import Outcome
 from fractile_server.transport import network
 
 _dask: Any = distributed  # much of it has no annotations
@@ -23,7 +24,7 @@ def is_local(address: str) -> bool:
     return network.is_loopback(network.resolve(network.split_address(address)[0]))
 
 
-class DaskEngine:
+class DaskExecutor:
     """A member takes one thread of a Dask worker. Dask gives those of a lost worker to another."""
 
     def __init__(self, scheduler: Any, jobs: int | None, server_host: str) -> None:

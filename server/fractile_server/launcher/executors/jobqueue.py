@@ -14,7 +14,7 @@ import dask
 import dask_jobqueue
 
 from fractile_protocol.errors import StateError, UnavailableError, UsageError
-from fractile_server.launcher.executors.dask import DaskEngine
+from fractile_server.launcher.executors.dask import DaskExecutor
 
 _RETRY = 30.0  # seconds before a job that was turned down is submitted again
 _CLUSTERS = {"slurm": dask_jobqueue.SLURMCluster, "pbs": dask_jobqueue.PBSCluster}
@@ -93,7 +93,7 @@ def _bytes(memory: str | int) -> int:
     raise UsageError(f"--job-option memory={memory} is not a size with its unit, such as 8GiB")
 
 
-class BatchEngine(DaskEngine):
+class BatchExecutor(DaskExecutor):
     """Keeps `jobs` jobs in the queue, and replaces those that end."""
 
     def __init__(self, cluster: Any, jobs: int, server_host: str) -> None:

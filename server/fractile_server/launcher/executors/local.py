@@ -1,31 +1,15 @@
-"""Where members run. This machine is one such place; `cluster` has the others."""
+"""Members as processes of this machine."""
 
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Protocol
 
-from fractile_server.launcher.executors.attempt import Attempt, Outcome, run_attempt
-
-
-class Executor(Protocol):
-    def slots(self, unfinished: int) -> int:
-        """How many members may be under way at once. Asked every second or so."""
-        ...
-
-    def trouble(self) -> str:
-        """Why nothing can run for now, if that is so."""
-        ...
-
-    def submit(self, attempt: Attempt) -> Future[Outcome]: ...
-
-    def cancel(self) -> None:
-        """Start to end the members that are running."""
-        ...
-
-    def close(self) -> None: ...
+from fractile_server.launcher.executors.attempt import Attempt, run_attempt
+from fractile_server.launcher.executors.base import Outcome
 
 
-class LocalEngine:
+class LocalExecutor:
+    """Each of `jobs` threads starts a member's command and waits for it."""
+
     def __init__(self, jobs: int) -> None:
         self._jobs = jobs
         self._pool = ThreadPoolExecutor(jobs)
@@ -37,8 +21,8 @@ class LocalEngine:
     def trouble(self) -> str:
         return ""
 
-    def submit(self, attempt: Attempt) -> Future[Outcome]:
-        return self._pool.submit(run_attempt, attempt, self._cancelled.is_set)
+    def submit(self, task: Attempt) -> Future[Outcome]:
+        return self._pool.submit(run_attempt, task, self._cancelled.is_set)
 
     def cancel(self) -> None:
         self._cancelled.set()
