@@ -2,13 +2,25 @@
 
 import math
 from itertools import pairwise
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field, model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
-from fractile_protocol.schema import Number, Table, one_of
+from fractile_protocol.schema import Distinct, Name, Number, Table, one_of
+
+CALENDARS = (
+    *("standard", "gregorian", "proleptic_gregorian", "julian"),
+    *("noleap", "365_day", "all_leap", "366_day", "360_day"),
+)
+
+FilePath = Annotated[str, Field(strict=True, min_length=1)]
+
+
+def _without_unset(table: dict[str, Any], key: str) -> dict[str, Any]:
+    """Release 0.1 refuses a definition with a key that it does not know, so an unused one is left out."""
+    return {name: value for name, value in table.items() if name != key or value is not None}
 
 
 class AxisSpec(Table):
@@ -18,6 +30,11 @@ class AxisSpec(Table):
     start: Number | None = None
     stop: Number | None = None  # the last one, which is included
     units: str = ""
+    calendar: Annotated[str, one_of("calendar", CALENDARS)] | None = None  # as in the CF conventions
+
+    @model_serializer(mode="wrap")
+    def _dump(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return _without_unset(dump(self), "calendar")
 
     @model_validator(mode="before")
     @classmethod
@@ -30,6 +47,8 @@ class AxisSpec(Table):
     def _agree(self) -> Self:
         if (self.start is None, self.stop is None) != (self.values is not None,) * 2:
             raise ValueError("give either values, or both start and stop")
+        if self.calendar and " since " not in self.units:
+            raise ValueError('a calendar goes with units that count from a date: "days since 2000-01-01"')
         if self.values and len(self.values) > 1:
             rising = self.values[0] < self.values[1]
             for one, other in pairwise(self.values):
@@ -62,9 +81,15 @@ class AxisSpec(Table):
 class MeshSpec(Table):
     """The mesh that carries a field. Bare text stands for `file`."""
 
-    file: Annotated[str, Field(strict=True, min_length=1)]
+    file: FilePath
     data: Annotated[str, one_of("data", ("point", "cell"))] | None = None  # default: whichever fits `shape`
     units: str = ""
+    # Whether values follow the numbers of the nodes and elements, or the order in which the file lists them.
+    order: Annotated[str, one_of("order", ("number", "file"))] | None = None
+
+    @model_serializer(mode="wrap")
+    def _dump(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return _without_unset(dump(self), "order")
 
     @model_validator(mode="before")
     @classmethod
@@ -72,3 +97,10 @@ class MeshSpec(Table):
         if not isinstance(data, str | dict | cls):
             raise ValueError('give a path, or a table such as { file = "wing.vtu", data = "cell" }')
         return {"file": data} if isinstance(data, str) else data
+
+
+class GridSpec(Table):
+    """Coordinates that vary along several dims, such as those of a curvilinear grid, kept in a file."""
+
+    file: FilePath
+    variables: Annotated[tuple[Name, ...], Field(min_length=1), Distinct]
