@@ -10,9 +10,10 @@ from pydantic import Field, ValidationError, field_serializer, field_validator, 
 from fractile_protocol import limits
 from fractile_protocol.cells import parse_cells
 from fractile_protocol.errors import StudyError, choices
-from fractile_protocol.geometry import AxisSpec, MeshSpec
+from fractile_protocol.geometry import AxisSpec, GridSpec, MeshSpec
 from fractile_protocol.inputs import ConditionalSpec, InputSpec, RobustnessSpec, Scope, check_inputs
 from fractile_protocol.schema import Count, Distinct, Index, Name, Number, Order, Sorted, Table, one_of
+from fractile_protocol.source import SourceSpec
 
 ESTIMATORS = ("rm-density", "rm", "rmm")
 STATISTICS = ("mean", "variance", "min", "max", "skewness", "kurtosis", "superquantile")
@@ -51,6 +52,8 @@ class FieldSpec(Table):
     coordinates: dict[Name, AxisSpec] = Field({})
     times: AxisSpec | None = None
     mesh: MeshSpec | None = None
+    grid: GridSpec | None = None
+    source: SourceSpec | None = None
 
     @field_validator("steps", mode="before")
     @classmethod
@@ -93,8 +96,8 @@ class FieldSpec(Table):
         return self
 
     def _check_geometry(self) -> None:
-        if self.mesh and self.coordinates:
-            raise ValueError("give coordinates or a mesh, not both")
+        if self.mesh and (self.coordinates or self.grid):
+            raise ValueError(f"give {'a grid' if self.grid else 'coordinates'} or a mesh, not both")
         if self.mesh and len(self.shape) != 1:
             raise ValueError(
                 "a field on a mesh has one value for each point or cell, so its shape is [n]: "
