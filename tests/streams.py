@@ -9,7 +9,7 @@ EXTREME = (0.01, 0.05, 0.5, 0.95, 0.99)
 
 
 class Stream:
-    """The state of a recipe after `sample`, which has a row for each member and a column for each cell."""
+    """The state of an accumulator after `sample`, which has a row for each member and a column for each cell."""
 
     def __init__(self, sample, config=None, weights=None):
         sample = np.ascontiguousarray(sample)

@@ -1,4 +1,4 @@
-"""A recipe's statistics, laid out in blocks of cells."""
+"""The statistics of one field, laid out in blocks of cells."""
 
 from __future__ import annotations
 
@@ -11,8 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fractile_protocol.maps import derived_from, map_spec, stored
 from fractile_server.estimators.core.config import EstimatorConfig
 from fractile_server.estimators.core.counts import Counts, blank
+from fractile_server.estimators.core.extrema import Extrema
 from fractile_server.estimators.core.statistic import Array, Columns, ReadOptions, Statistic
 from fractile_server.estimators.quantiles.base import Quantiles
 from fractile_server.estimators.quantiles.density import Density
@@ -20,10 +22,7 @@ from fractile_server.estimators.quantiles.fixed_step import FixedStep
 from fractile_server.estimators.quantiles.interpolation import probit
 from fractile_server.estimators.quantiles.robbins_monro import RobbinsMonro
 from fractile_server.estimators.simd.cpu import LANES
-from fractile_server.estimators.statistics.exceedance import Exceedance
-from fractile_server.estimators.statistics.extrema import Extrema
-from fractile_server.estimators.statistics.moments import MOMENTS, Moments
-from fractile_server.estimators.statistics.superquantile import Averaged, Excess
+from fractile_server.estimators.statistics import optional_statistics
 
 if TYPE_CHECKING:
     from fractile_server.estimators.compiler.kernel import Kernel
@@ -41,20 +40,18 @@ _SIZES = {np.dtype(np.float64): 8, np.dtype(np.float32): 4}
 
 @cache
 def _statistics(config: EstimatorConfig) -> tuple[Statistic, ...]:
-    """The statistics of a recipe, in the order of their rows and of their updates."""
+    """The statistics to keep, in the order of their rows and of their updates."""
     quantiles: Quantiles
     if config.estimator == "rm-density":
         quantiles = Density(config)
     else:
         quantiles = FixedStep(config) if config.estimator == "fixed-step" else RobbinsMonro(config)
-    statistics = [Counts(config.uneven, packed=isinstance(quantiles, Density)), Extrema(), quantiles]
-    if set(MOMENTS) & set(config.statistics):
-        statistics.append(Moments(config.statistics))
-    if "superquantile" in config.statistics:
-        statistics.append(Excess(quantiles) if isinstance(quantiles, Density) else Averaged(quantiles))
-    if config.thresholds:
-        statistics.append(Exceedance(config.thresholds, config.uneven))
-    return tuple(statistics)
+    counts = Counts(config.uneven, packed=isinstance(quantiles, Density))
+    statistics = (counts, Extrema(), quantiles, *optional_statistics(config, quantiles))
+    kept = {map_spec(name).name for statistic in statistics for name in statistic.maps}
+    if lacking := set(stored(config.statistics)) - kept:
+        raise ValueError(f"no module of estimators/statistics computes {', '.join(sorted(lacking))}")
+    return statistics
 
 
 @cache
@@ -62,7 +59,7 @@ def _kernel(config: EstimatorConfig) -> Kernel:
     from fractile_server.estimators.compiler.kernel import build
 
     statistics = _statistics(config)
-    # Recipes that differ only in what the update ignores share one compilation.
+    # Configurations that differ only in what the update ignores share one compilation.
     linear = config.gamma == "linear" or (config.gamma is None and config.estimator == "rm")
     planned = config.planned if linear else None
     rows = [statistic.rows for statistic in statistics]
@@ -76,7 +73,7 @@ class Accumulator:
     `[view, c // width, :, c % width]`. All zero bytes is the empty state, and a cell's column means the same
     at any width. This accumulator's rows begin at `first_row`; the state may have others around them.
 
-    >>> accumulator = Accumulator(Recipe(orders=(0.5,)), cells=2)
+    >>> accumulator = Accumulator(EstimatorConfig(orders=(0.5,)), cells=2)
     >>> state = accumulator.empty()
     >>> [accumulator.update(state, 0, None, np.array([y, np.nan])) for y in (1.0, 2.0, 6.0)]
     [1, 1, 1]
@@ -96,7 +93,9 @@ class Accumulator:
         while self.width > 1 and -cells % self.width > cells // 8:  # padding adds an eighth at most
             self.width //= 2
         self._readers = {name: statistic for statistic in statistics for name in statistic.maps}
-        self.maps: tuple[str, ...] = tuple(self._readers)
+        self.maps: tuple[str, ...] = (*self._readers, *(spec.name for spec in derived_from(self._readers)))
+        self.any_order = config.estimator == "sketch"
+        """Whether `read` takes any order and any threshold, and not only those that were declared."""
         self._places = {row: first_row + place for place, row in enumerate(self.rows)}
         self._fold: Kernel | None = None
 
@@ -121,8 +120,8 @@ class Accumulator:
     ) -> int:
         """Fold in one member's values, and return how many were skipped as NaN or infinite.
 
-        Value i goes to cell `start + i`, or to `start + ids[i]` with strictly increasing `ids`. A weighted
-        recipe takes a weight for each view; a view with weight 0 does not see the member.
+        Value i goes to cell `start + i`, or to `start + ids[i]` with strictly increasing `ids`. With
+        `config.weighted` there is a weight for each view, and a view with weight 0 does not see the member.
         """
         if self._fold is None:
             self._fold = _kernel(self.config)
@@ -130,7 +129,7 @@ class Accumulator:
         if size is None:
             raise TypeError(f"values must be native float64 or float32, not {values.dtype}")
         if (weights is None) == self.config.weighted:
-            raise ValueError("a weighted recipe needs weights, and no other takes them")
+            raise ValueError("a weighted accumulator needs weights, and no other takes them")
         if ids is None:
             ids = _NO_IDS
         elif len(ids) != len(values):
@@ -144,12 +143,6 @@ class Accumulator:
             raise ValueError(REFUSALS[skipped])
         return skipped
 
-    def height(self, name: str, orders: Sequence[float] | None = None) -> int:
-        """The number of rows that `read` gives for a map."""
-        asked = len(self.config.orders if orders is None else orders)
-        heights = {"quantiles": asked, "interval": 2 * asked, "superquantile": len(self.config.orders)}
-        return len(self.config.thresholds) if name == "exceedance" else heights.get(name, 1)
-
     def read(
         self,
         state: Array,
@@ -158,30 +151,58 @@ class Accumulator:
         name: str,
         orders: Sequence[float] | None = None,
         confidence: float = 0.95,
+        thresholds: Sequence[float] | None = None,
     ) -> Array:
-        """One of `maps` for cells start to stop - 1 of one view, as `(height, stop - start)`.
+        """One of `maps` for cells start to stop - 1 of one view, as `(rows of the map, stop - start)`.
 
-        Cells without data have a count of 0 and NaN in every other map. `orders` and `confidence` apply to
-        "quantiles" and "interval", which has all its lower bounds and then all its upper ones.
+        Cells without data have a count of 0 and NaN in every other map. The map "interval" has all its lower
+        bounds and then all its upper ones. `orders` and `thresholds` default to those that were declared.
         """
-        tracked = self.config.orders
-        request = ReadOptions(name, tracked if orders is None else tuple(map(float, orders)), confidence)
-        if name not in self._readers:
-            raise ValueError(f"no map {name!r} is kept. Valid: {', '.join(self.maps)}")
-        if not request.orders or not all(tracked[0] <= order <= tracked[-1] for order in request.orders):
-            raise ValueError(f"orders must be from {tracked[0]} to {tracked[-1]}, got {request.orders}")
-        if not 0 < confidence < 1:
-            raise ValueError(f"confidence must be between 0 and 1, got {confidence}")
+        request = ReadOptions(
+            name,
+            self.config.orders if orders is None else tuple(map(float, orders)),
+            confidence,
+            self.config.thresholds if thresholds is None else tuple(map(float, thresholds)),
+        )
+        self._check(request)
         if not 0 <= start <= stop <= state.shape[0] * state.shape[2]:
             raise ValueError(f"cells {start}:{stop} are outside the state")
-        result = np.empty((self.height(name, orders), stop - start))
+        lengths = {"bound": 2, "order": len(request.orders), "threshold": len(request.thresholds)}
+        result = np.empty((math.prod(lengths[axis] for axis in map_spec(name).axes), stop - start))
         piece = max(_READ_BYTES // (8 * len(self.rows)), 1)
         with np.errstate(all="ignore"):
             for low in range(start, stop, piece):
                 high = min(low + piece, stop)
                 columns = Columns(state, self._places, low, high)
                 part = result[:, low - start : high - start]
-                part[...] = self._readers[name].read(columns, request)
+                part[...] = self._read(columns, request)
                 if name not in Counts.maps:
                     part[:, blank(columns)] = np.nan
         return result
+
+    def _read(self, columns: Columns, request: ReadOptions) -> Array:
+        if request.name in self._readers:
+            return self._readers[request.name].read(columns, request)
+        spec = map_spec(request.name)
+        assert spec.formula is not None
+        needed = (self._read(columns, replace(request, name=need)) for need in spec.needs)
+        return np.asarray(spec.formula(*needed))
+
+    def _check(self, request: ReadOptions) -> None:
+        tracked, orders = self.config.orders, request.orders
+        if request.name not in self.maps:
+            raise ValueError(f"no map {request.name!r} is kept. Valid: {', '.join(self.maps)}")
+        if not 0 < request.confidence < 1:
+            raise ValueError(f"confidence must be between 0 and 1, got {request.confidence}")
+        if not orders or not all(0 < order < 1 for order in orders):
+            raise ValueError(f"orders must be between 0 and 1, got {orders}")
+        if not all(map(math.isfinite, request.thresholds)):
+            raise ValueError(f"thresholds must be finite, got {request.thresholds}")
+        if self.any_order:
+            return
+        if not all(tracked[0] <= order <= tracked[-1] for order in orders):
+            raise ValueError(f"orders must be from {tracked[0]} to {tracked[-1]}, got {orders}")
+        if request.name == "superquantile" and orders != tracked:
+            raise ValueError(f"superquantiles are kept for the orders {tracked}, not {orders}")
+        if not set(request.thresholds) <= set(self.config.thresholds):
+            raise ValueError(f"the thresholds kept are {self.config.thresholds}, not {request.thresholds}")

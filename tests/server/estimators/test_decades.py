@@ -64,7 +64,7 @@ def test_other_orders(config, orders):
 
 
 @pytest.mark.parametrize("law", [LAWS["lognormal 5"], mirrored(LAWS["gamma 0.1"])])
-def test_n1_they_follow_the_units(law):
+def test_they_follow_the_units(law):
     sample = law.sample(np.random.default_rng(3), (301, 100))
     plain = Stream(sample).read()
     for scale in (1e-9, 1e9):

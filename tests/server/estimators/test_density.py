@@ -93,7 +93,7 @@ def test_an_order_beyond_the_second_greatest_value_is_exact():
     ],
     ids=str,
 )
-def test_n2_outliers_leave_the_quantiles_alone(outliers, allowed):
+def test_outliers_leave_the_quantiles_alone(outliers, allowed):
     sample = np.random.default_rng(4).normal(size=(600, 500))
     for member, value in outliers.items():
         sample[member] = value
@@ -110,7 +110,7 @@ def test_a_far_mode_holds_the_orders_that_it_covers():
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_n2_ties_on_an_extreme_are_exact(sign):
+def test_ties_on_an_extreme_are_exact(sign):
     rng = np.random.default_rng(6)
     sample = sign * rng.exponential(size=(501, 400)) * (rng.random((501, 400)) < np.linspace(0, 1, 400))
     exact, found = np.quantile(sample, DEFAULT, axis=0), Stream(sample).read()
@@ -119,7 +119,7 @@ def test_n2_ties_on_an_extreme_are_exact(sign):
 
 
 @pytest.mark.parametrize("ties", [2, 6, 30])
-def test_n2_a_cell_thaws_after_equal_first_values(ties):
+def test_a_cell_thaws_after_equal_first_values(ties):
     sample = np.random.default_rng(7).normal(size=(1000, 300))
     sample[:ties] = 0.5
     errors = Stream(sample).read() - np.quantile(sample, DEFAULT, axis=0)
@@ -127,7 +127,7 @@ def test_n2_a_cell_thaws_after_equal_first_values(ties):
 
 
 @pytest.mark.parametrize("name", ["normal", "two modes", "70% zeros", "Poisson 4"])
-def test_n1_quantiles_follow_the_units(name):
+def test_quantiles_follow_the_units(name):
     sample = LAWS[name].sample(np.random.default_rng(8), (300, 100))
     plain = Stream(sample).read()
     for scale in (1e-9, 1e9, 1e-250, 1e250):

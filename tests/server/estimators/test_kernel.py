@@ -12,12 +12,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+from fractile_protocol.maps import STATISTICS
 from fractile_server.estimators import Accumulator, EstimatorConfig, accumulator
-from fractile_server.estimators.core.config import STATISTICS
 from fractile_server.estimators.core.counts import FULL
 from streams import DEFAULT, Stream, columns
 
-RECIPES = [
+CONFIGS = [
     EstimatorConfig(DEFAULT),
     EstimatorConfig(DEFAULT, statistics=STATISTICS, thresholds=(0.0, 1.5), weighted=True),
     EstimatorConfig(DEFAULT, "rm", planned=100),
@@ -26,7 +26,7 @@ RECIPES = [
 
 def test_the_rows_are_those_that_checkpoints_hold():
     knots = tuple(f"q:{order}" for order in DEFAULT)
-    assert Accumulator(RECIPES[0], 1).rows == (
+    assert Accumulator(CONFIGS[0], 1).rows == (
         "packed:low",
         "packed:high",
         "min",
@@ -35,7 +35,7 @@ def test_the_rows_are_those_that_checkpoints_hold():
         "mean",
         "m2",
     )
-    assert Accumulator(RECIPES[2], 1).rows == ("count", "min", "max", *knots, "mean", "m2")
+    assert Accumulator(CONFIGS[2], 1).rows == ("count", "min", "max", *knots, "mean", "m2")
     assert Accumulator(EstimatorConfig((0.7,), statistics=("superquantile",), weighted=True), 1).rows == (
         *("packed:low", "packed:high", "weight", "concentration", "min", "max"),
         *("weight:min", "weight:max", "weight:below-gap"),
@@ -49,7 +49,7 @@ def test_the_packed_bits_are_those_that_checkpoints_hold():
     assert (hex(low), hex(high)) == ("0xfc00000002000007", "0xfd00000003000003")  # widths 1/8 and 1/4
 
 
-@pytest.mark.parametrize("config", RECIPES, ids=["default", "weighted", "rm"])
+@pytest.mark.parametrize("config", CONFIGS, ids=["default", "weighted", "rm"])
 @pytest.mark.parametrize("cells", [5, 18, 1003])
 @pytest.mark.parametrize("first_row", [0, 3])
 def test_any_split_gives_the_same_bits(config, cells, first_row):
@@ -82,7 +82,7 @@ def test_any_split_gives_the_same_bits(config, cells, first_row):
 
 @settings(max_examples=300)
 @given(st.lists(st.floats() | st.sampled_from([0.0, 1.0, -1.0]), min_size=1, max_size=40))
-def test_n2_quantiles_are_ordered_and_within_the_extremes_for_any_floats(values):
+def test_quantiles_are_ordered_and_within_the_extremes_for_any_floats(values):
     sample = np.array(values)[:, None]
     stream, finite = Stream(sample), sample[np.isfinite(sample)]
     found = stream.read(orders=(0.05, 0.1, 0.25, 0.5, 0.6, 0.75, 0.95))[:, 0]
@@ -119,7 +119,7 @@ def test_a_full_cell_gives_no_map_rather_than_a_wrong_one():
     ],
 )
 def test_a_bad_update_changes_nothing(start, ids, weights, words):
-    target = Accumulator(RECIPES[1], 8)
+    target = Accumulator(CONFIGS[1], 8)
     state = target.empty()
     with pytest.raises(ValueError, match=words):
         target.update(
@@ -148,8 +148,8 @@ def test_the_example_in_the_docstring():
 @pytest.mark.system
 def test_a_kernel_is_loaded_from_the_disk_and_a_damaged_one_is_not(tmp_path):
     program = (
-        "from fractile_server.estimators.accumulator import Recipe, _kernel;"
-        "print(sum(_kernel(Recipe((0.5,), 'rmm')).stats.cache_hits.values()))"
+        "from fractile_server.estimators.accumulator import EstimatorConfig, _kernel;"
+        "print(sum(_kernel(EstimatorConfig((0.5,), 'rmm')).stats.cache_hits.values()))"
     )
 
     def hits():

@@ -5,8 +5,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from fractile_server.estimators import EstimatorConfig
-from fractile_server.estimators.core.config import STATISTICS
+from fractile_protocol.errors import UsageError
+from fractile_protocol.maps import STATISTICS
+from fractile_server.estimators import Accumulator, EstimatorConfig
+from fractile_server.estimators.core.extrema import Extrema
+from fractile_server.estimators.statistics import moments
 from laws import LAWS
 from streams import DEFAULT, Stream
 
@@ -24,7 +27,7 @@ def superquantiles(sample, weights=None):
 
 
 @pytest.mark.parametrize(("scale", "shift", "tolerance"), [(1, 0, 1e-11), (1e-9, 0, 1e-11), (1, 1e8, 1e-6)])
-def test_n1_n4_moments_equal_numpy_and_scipy(scale, shift, tolerance):
+def test_moments_equal_numpy_and_scipy(scale, shift, tolerance):
     rng = np.random.default_rng(0)
     sample = rng.lognormal(size=(300, 9)) * scale + shift
     sample[rng.random(sample.shape) < 0.1] = np.nan
@@ -46,11 +49,11 @@ def test_n1_n4_moments_equal_numpy_and_scipy(scale, shift, tolerance):
         assert_allclose(stream.read(name), np.atleast_2d(values), rtol=tolerance, err_msg=name)
 
 
-def test_n1_a_small_spread_far_from_zero():
+def test_a_small_spread_far_from_zero():
     assert Stream(1e9 + np.arange(3.0)[:, None]).read("variance") == 1
 
 
-def test_n2_n3_constant_cells_one_value_and_none():
+def test_constant_cells_one_value_and_none():
     sample = np.full((50, 3), 0.1)
     sample[1:, 1] = sample[:, 2] = np.nan
     stream = Stream(sample, ALL)
@@ -118,3 +121,34 @@ def test_likelihood_ratios_give_the_quantiles_of_the_shifted_law(shift):
     print(ratio, np.sqrt(np.mean(np.square(tails), axis=0)))
     assert ratio < 1.25
     assert np.sqrt(np.mean(np.square(tails))) < 0.02
+
+
+def test_the_standard_deviation_needs_no_rows_of_its_own():
+    sample = np.random.default_rng(7).normal(size=(30, 4))
+    assert_allclose(Stream(sample).read("std")[0], sample.std(axis=0, ddof=1))
+    alone = Stream(sample, EstimatorConfig(DEFAULT, statistics=("std",)))
+    assert alone.accumulator.rows == Stream(sample).accumulator.rows
+    assert_allclose(alone.read("std")[0], sample.std(axis=0, ddof=1))
+
+
+def test_a_statistic_that_nothing_computes_or_that_has_no_record_is_an_error(monkeypatch):
+    monkeypatch.setattr(moments, "create", lambda config, quantiles: None)
+    with pytest.raises(ValueError, match="computes mean"):
+        Accumulator(EstimatorConfig((0.123,), statistics=("mean",)), 1)
+    monkeypatch.setattr(Extrema, "maps", ("min", "max", "midrange"))
+    with pytest.raises(UsageError, match="no map 'midrange' in the catalogue"):
+        Accumulator(EstimatorConfig((0.123,), statistics=()), 1)
+
+
+@pytest.mark.parametrize("place", [0, 1, 25, 49])
+def test_an_overflowed_moment_is_infinite_and_never_reads_as_no_data(place):
+    sample = np.random.default_rng(8).normal(size=(50, 4))
+    sample[place, :3] = 1e200, -1e200, 1e90
+    sample[:, 3] = np.resize([1.7e308, -1.6e308], 50)
+    found = {name: Stream(sample, ALL).read(name)[0] for name in (*moments.MOMENTS, "std", "superquantile")}
+    assert not np.isnan(list(found.values())).any()
+    assert_allclose(found["mean"], [2e198, -2e198, 2e88, np.inf])
+    assert_allclose(found["variance"], [np.inf, np.inf, 2e178, np.inf])
+    assert_allclose(found["std"], np.sqrt(found["variance"]))
+    assert_allclose(found["skewness"], [np.inf, -np.inf, stats.skew(sample[:, 2] / 1e90), np.inf])
+    assert_array_equal(found["kurtosis"], np.inf)

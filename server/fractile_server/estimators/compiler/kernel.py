@@ -40,9 +40,9 @@ REFUSALS = {
 }
 """What a negative result means. The state is then untouched."""
 
-_RANGE = 16  # so many consecutive ids are worth folding in place
-_LEAD = 64  # values between the end of a run and the cells that are fetched during it
-_VALUES_LEAD = 2048  # bytes, likewise
+_RANGE = 16  # A range of at least this many consecutive ids is folded in place, without a copy.
+_LEAD = 64  # The state is prefetched this many cells past the end of the current run.
+_VALUES_LEAD = 2048  # The values are prefetched this many bytes ahead.
 
 _SIGNATURE = types.int64(
     types.Array(types.float64, 4, "C"),
@@ -55,7 +55,7 @@ _SIGNATURE = types.int64(
 )
 
 
-# `build` binds these for each recipe, in a copy of this module's globals. A closure would be more natural,
+# `build` binds these for each kernel, in a copy of this module's globals. A closure would be more natural,
 # but numba keys its disk cache on the pickled closure, which differs in each process.
 fold_run: Any = None
 rows = scratch_words = 0
@@ -102,7 +102,8 @@ def _fold(state: Any, first_row: int, start: int, ids: Any, raw: Any, size: int,
             run = min(n - i, RUN)
             adjacent = width >= LANES
             if adjacent and not ranged and start + id_at(listed, i + run - 1) != cell + run - 1:
-                # A mesh's parts are mostly short ranges. Take this one, or else all up to the next.
+                # A part of a mesh is mostly short ranges of ids. If one starts here, fold it in place.
+                # Otherwise gather the scattered cells up to the start of the next range.
                 length = 1
                 while start + id_at(listed, i + length) == cell + length:
                     length += 1
@@ -131,7 +132,7 @@ def _fold(state: Any, first_row: int, start: int, ids: Any, raw: Any, size: int,
                 pitch, stride = row_bytes, block_bytes if width == LANES else 8 * LANES
                 groups = run // LANES
             else:
-                # Cells that are apart, or have gaps among their values, are lined up in the scratch block.
+                # Scattered cells, and cells among missing values, are copied into the scratch block.
                 for k in range(i, i + run):
                     value = double_at(values, k) if size == 8 else single_at(values, k)
                     cell = start + (k if ranged else id_at(listed, k))
@@ -173,7 +174,7 @@ def _fold(state: Any, first_row: int, start: int, ids: Any, raw: Any, size: int,
 
 @cache
 def _toolchain() -> bytes:
-    """All that a kernel depends on besides its recipe. numba itself would only watch this one file."""
+    """All that a kernel depends on besides its statistics' settings. numba watches only this one file."""
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
     machine = numba.__version__, binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
     return hashlib.sha256(sources + repr((machine, LANES)).encode()).digest()
@@ -184,7 +185,7 @@ def build(statistics: Sequence[Statistic], identity: str) -> Kernel:
     height = sum(len(statistic.rows) for statistic in statistics)
     bound = {"fold_run": build_update(statistics), "rows": height, "scratch_words": height * RUN}
     # numba keeps one index for each function name and rewrites it without a lock, so processes that compile
-    # different recipes under one name could swap their kernels. Each recipe gets a name of its own.
+    # different kernels under one name could swap them. Each kernel therefore gets a name of its own.
     name = "fold_" + hashlib.sha256(_toolchain() + identity.encode()).hexdigest()[:24]
     loop = FunctionType(_fold.__code__, globals() | bound, name)
     loop.__qualname__ = name

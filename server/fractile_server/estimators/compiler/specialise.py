@@ -1,4 +1,8 @@
-"""The update of a run of cells, compiled once for any counts and once for each stage of equal counts."""
+"""Emits the update of a run of cells: a general version, and one for each stage of the count.
+
+The cells of a run usually share one count. A version that knows the range of that count can leave out the
+rules for small samples and compute `1/n` once for the run. docs/new-statistic.md has the measured gain.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -36,17 +40,17 @@ class _Run(NamedTuple):
 
 
 def build_update(statistics: Sequence[Statistic]) -> Any:
-    """The intrinsic `fold_run`, which updates a run of cells and meanwhile fetches as many more."""
+    """The intrinsic `fold_run`, which updates a run of cells and prefetches the next run."""
     rows = [row for statistic in statistics for row in statistic.rows]
-    turns = sorted({turn for statistic in statistics for turn in statistic.turns if turn < COUNT.mask})
+    breakpoints = sorted({n for each in statistics for n in each.count_breakpoints if n < COUNT.mask})
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         run, done = _Run(*arguments), builder.append_basic_block("folded")
         update = partial(_update, builder, statistics, rows, {})
-        if turns:
+        if breakpoints:
             taken, equal = _common_count(builder, run, rows.index(COUNT.row))
             # A full cell is in no stage, since its count must not grow.
-            for least, stop in pairwise([0, *turns, COUNT.mask]):
+            for least, stop in pairwise([0, *breakpoints, COUNT.mask]):
                 with builder.if_then(builder.and_(equal, builder.icmp_unsigned("<", taken, WORD(stop)))):
                     update(run._replace(row_bytes=GROUP), (pack(builder, [taken] * LANES), least, stop - 1))
                     builder.branch(done)
@@ -62,7 +66,7 @@ def build_update(statistics: Sequence[Statistic]) -> Any:
 
 
 def _common_count(builder: Any, run: _Run, place: int) -> tuple[Any, Any]:
-    """The first cell's count, and whether all have it and are in blocks of LANES cells."""
+    """The first cell's count, and whether every cell has that count and the blocks are LANES cells wide."""
     start = builder.add(run.address, builder.mul(run.row_bytes, WORD(place)))
     first = builder.load(builder.inttoptr(start, WORD.as_pointer()))
     expected = pack(builder, [first] * LANES)
@@ -94,11 +98,11 @@ def _update(
         return builder.load(pointer_to(builder, run.values, REALS, builder.index, GROUP), align=1)
 
     fold = UpdateContext(
-        Reals(builder, home=value),
-        Reals(builder, home=lambda: spread(builder, run.weight).code),
-        lambda row: Reals(builder, home=lambda: builder.load(pointer(row), align=8)),
+        Reals(builder, reload=value),
+        Reals(builder, reload=lambda: spread(builder, run.weight).code),
+        lambda row: Reals(builder, reload=lambda: builder.load(pointer(row), align=8)),
         lambda row, new: builder.store(new.code, pointer(row), align=8),
-        Stage(Words(builder, home=lambda: stage[0]), *stage[1:]) if stage else None,
+        Stage(Words(builder, reload=lambda: stage[0]), *stage[1:]) if stage else None,
     )
     for statistic in statistics:
         statistic.update(fold)

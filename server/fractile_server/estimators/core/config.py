@@ -3,8 +3,9 @@
 import math
 from dataclasses import dataclass
 
+from fractile_protocol.maps import STATISTICS
+
 ESTIMATORS = ("rm-density", "rm", "rmm", "fixed-step")
-STATISTICS = ("mean", "variance", "min", "max", "skewness", "kurtosis", "superquantile")
 
 
 @dataclass(frozen=True)
@@ -48,5 +49,5 @@ class EstimatorConfig:
 
     @property
     def uneven(self) -> bool:
-        """Whether members count unevenly. Not for "fixed-step", whose weights are step sizes."""
+        """Whether members count by their weights. With "fixed-step" the weights are step sizes instead."""
         return self.weighted and self.estimator != "fixed-step"

@@ -7,11 +7,11 @@ from fractile_server.estimators.core.packing import COUNT, PACKED_ROWS
 from fractile_server.estimators.core.statistic import Array, Columns, ReadOptions, Statistic, UpdateContext
 
 FULL = COUNT.mask
-"""Where a packed count stops. A cell that reaches it has no other map: better none than a wrong one."""
+"""The greatest packed count. The other maps of a cell that reaches it read NaN, since they would be wrong."""
 
 
 class Counts(Statistic):
-    """The count and, for uneven weights, `Σw` and `Σw² / (Σw)²`, which no scale of weights overflows."""
+    """The count and, for uneven weights, `Σw` and `Σw² / (Σw)²`, a ratio that cannot overflow."""
 
     maps = ("count", "effective_count")
 
@@ -30,7 +30,7 @@ class Counts(Statistic):
             return
         if self._packed:
             fold.taken = words = COUNT.get(fold)
-            COUNT.put(fold, words + (words < FULL).pick_words(1, 0))
+            COUNT.put(fold, words + (words < FULL).where_words(1, 0))
             before = words.number()
             fold.count = before + 1
         else:

@@ -18,7 +18,7 @@ Array = NDArray[np.float64]
 
 @dataclass(frozen=True)
 class Stage:
-    """All the cells of a run have the same packed count, `taken`. It is from `least` to `most`."""
+    """Says that all the cells of a run have the same packed count, `taken`, between `least` and `most`."""
 
     taken: Words
     least: int
@@ -26,7 +26,7 @@ class Stage:
 
 
 class UpdateContext:
-    """One member's finite values on their way into a few cells.
+    """What an update works on: one member's finite values for a few cells, and the rows of those cells.
 
     `fold[row]` is a row as it was before this member, `fold[row] = x` writes it once, and `fold.new[row]`
     is what was written. Statistics run in order, so each may use what earlier ones wrote.
@@ -35,7 +35,7 @@ class UpdateContext:
     count: Reals
     """The number of values, with this one. `Counts` sets this attribute and the next four."""
     taken: Words
-    """The number without this one, where the count is packed."""
+    """The number of values before this one. It is set only if the count is packed."""
     before: Reals
     """The total weight without this value."""
     share: Reals
@@ -68,10 +68,10 @@ class UpdateContext:
     def __setitem__(self, row: str, value: Reals) -> None:
         self[row].materialise()
         self._store(row, value)
-        self.new[row] = type(value)(value.builder, value.code, self._load(row).home)
+        self.new[row] = type(value)(value.builder, value.code, self._load(row).reload)
 
     def next_pass(self) -> None:
-        """Go on in a new loop over the same cells. That changes the speed and never the result."""
+        """Continue in a new loop over the same cells. That changes the speed and never the result."""
         self.value.builder.next_pass()
 
     def merge(self, row: str, words: Words) -> None:
@@ -120,6 +120,7 @@ class ReadOptions:
     name: str
     orders: tuple[float, ...]
     confidence: float
+    thresholds: tuple[float, ...] = ()
 
 
 class Statistic(ABC):
@@ -127,10 +128,10 @@ class Statistic(ABC):
 
     rows: tuple[str, ...]
     maps: tuple[str, ...]
-    turns: tuple[int, ...] = ()
-    """The counts after which its update takes another course. Each `Stage` between them is compiled apart.
+    count_breakpoints: tuple[int, ...] = ()
+    """The counts after which the update follows other rules. Each `Stage` between two is compiled apart.
 
-    Only for members that count evenly, with a packed count. It changes the speed and never the result.
+    This needs a packed count and no weights. It changes the speed and never the result.
     """
 
     @abstractmethod

@@ -13,21 +13,23 @@ from fractile_server.estimators.core.statistic import Array, Columns, UpdateCont
 from fractile_server.estimators.quantiles.base import Quantiles, in_order, shared
 from fractile_server.estimators.quantiles.gap import Gap, Sides
 from fractile_server.estimators.quantiles.knots import TO_EXTREME, Spacing
-from fractile_server.estimators.quantiles.log_scale import Decades
+from fractile_server.estimators.quantiles.log_scale import LogScale
 from fractile_server.estimators.quantiles.ties import Ties
 
 if TYPE_CHECKING:
     from fractile_server.estimators.simd.vectors import Reals
 
-_EXACT = 5  # up to this count, the knots are computed and not stepped
-_AT_ONCE = 5  # knots in one pass
+_EXACT = 5  # Up to this count, the knots are computed from the values and take no steps.
+_AT_ONCE = 5  # One pass updates this many knots.
 
 # These were chosen on the tuning laws of tests/laws.py.
-_HASTE = 4.0  # early gains are larger by this over the count, to forget the start
-_TRUSTED = 0.6  # a secant to an extreme may be this times the span of the knots,
-_SHORT_OF_GAP = 1.3  # or this times the length of the tail without what lies past the gap,
-_CAP = 2.0  # but no more than this times the span,
-_DRY = 4.0  # except in a nearly dry cell, whose span says nothing: there, this times the tail
+_EARLY_GAIN = 4.0  # The gain is multiplied by 1 + this / n, so that the start is soon forgotten.
+# The next four cap the secant from an outer knot to its extreme. The span is the distance between the two
+# outer knots, and the tail is the distance from the knot to the gap or, failing that, to the extreme.
+_TRUSTED = 0.6  # A secant up to this multiple of the span is never capped.
+_SHORT_OF_GAP = 1.3  # A larger one is capped at this multiple of the tail
+_CAP = 2.0  # and at this multiple of the span.
+_DRY = 4.0  # In a nearly dry cell the span says nothing, so the cap is this multiple of the tail.
 
 
 class Density(Quantiles):
@@ -48,7 +50,11 @@ class Density(Quantiles):
         self._gap = Gap(config.uneven)
         self.rows = (*self.at_min.rows, *self.at_max.rows, *self._gap.rows, *map(self.row, self.knots))
         if not config.uneven:
-            self.turns = _EXACT, int(_reach(self.knots[0])), int(_reach(1 - self.knots[-1]))
+            self.count_breakpoints = (
+                _EXACT,
+                int(_second_extreme_count(self.knots[0])),
+                int(_second_extreme_count(1 - self.knots[-1])),
+            )
 
     def update(self, fold: UpdateContext) -> None:
         y, spacing = fold.value, self._spacing
@@ -60,22 +66,22 @@ class Density(Quantiles):
             indices = range(first, min(first + _AT_ONCE, len(old)))
             orders = self.knots[first : indices.stop]
             fold.next_pass()
-            pace = fold.share * fold.concentration.times_plus(_HASTE, 1)
+            rate = fold.share * fold.concentration.times_plus(_EARLY_GAIN, 1)
             new = []
             for i, order in zip(indices, orders, strict=True):
-                if (fold.count <= _waits(order)).known:  # `_early` gives this knot
+                if (fold.count <= _first_step(order)).known:  # `_early` gives this knot
                     new.append(old[i])
                     continue
                 slope, factor = spacing.slope(i, secant(spacing.before(i), i), secant(i, spacing.after(i)))
-                step = slope * pace
+                step = slope * rate
                 up, down = (step.times_plus(factor * way, old[i]) for way in (order, order - 1))
-                new.append(up.min(down.max(y)))  # with the bounds first, one that is NaN is ignored
-            decades = Decades(fold, spacing, old, (self.at_min, self.at_max))
-            found = decades.found & (fold.count > _EXACT)
-            new = found.rarely(partial(decades.move, indices, pace, new), new)
+                new.append(up.min(down.max(y)))  # In this order, a step that is NaN is ignored.
+            log_scale = LogScale(fold, spacing, old, (self.at_min, self.at_max))
+            found = log_scale.found & (fold.count > _EXACT)
+            new = found.rarely(partial(log_scale.move, indices, rate, new), new)
             new = [sides.confine(order, knot) for order, knot in zip(orders, new, strict=True)]
             early = partial(self._early, fold, orders, old, new, weights)
-            last = max(map(_waits, orders))
+            last = max(map(_first_step, orders))
             new = early() if self.at_min.rows else (fold.count <= last).rarely(early, new)
             for order, knot in zip(orders, new, strict=True):
                 fold[self.row(order)] = knot
@@ -88,15 +94,18 @@ class Density(Quantiles):
         stepped: list[Reals],
         weights: tuple[Reals | None, Reals | None],
     ) -> list[Reals]:
-        """The knots, where a small sample tells more of them than their steps do."""
+        """Replace the stepped knots by exact values, while the sample is small enough to give them."""
         seconds = fold.value.clip(fold["min"], old[0]), fold.value.clip(old[-1], fold["max"])
-        knots = [self._wait(fold, *pair, seconds, weights) for pair in zip(orders, stepped, strict=True)]
+        knots = [
+            self._follow_second_extreme(fold, *pair, seconds, weights)
+            for pair in zip(orders, stepped, strict=True)
+        ]
         return (fold.count <= _EXACT).rarely(partial(self._start, fold, orders, old, seconds), knots)
 
     def _secant(
         self, fold: UpdateContext, knots: list[Reals], sides: Sides, left: int | None, right: int | None
     ) -> Reals:
-        """Between two knots, or between a knot and an extreme."""
+        """The secant between two knots. An index of None stands for the extreme on that side."""
         spacing = self._spacing
         if left is not None and right is not None:
             return spacing.secant(left, right, knots[right] - knots[left])
@@ -105,14 +114,14 @@ class Density(Quantiles):
             return knots[right] - fold["min"] if right is not None else fold["max"] - knots[left or 0]
 
         def capped() -> list[Reals]:
-            """So that an outlier does not set the gain."""
+            """The secant to the extreme, capped so that an outlier does not set the gain."""
             if right is not None:
                 to_gap, dry = knots[right] - sides.high, knots[spacing.after(right) or -1].equals(fold["max"])
             else:
                 assert left is not None
                 to_gap, dry = sides.low - knots[left], knots[spacing.before(left) or 0].equals(fold["min"])
-            tail = (to_gap > 0).pick(to_gap, distance())
-            cap = dry.pick(tail * _DRY, (tail * _SHORT_OF_GAP).min(span * _CAP))
+            tail = (to_gap > 0).where(to_gap, distance())
+            cap = dry.where(tail * _DRY, (tail * _SHORT_OF_GAP).min(span * _CAP))
             return [plain.min(cap.max(trusted))]
 
         span = abs(knots[-1] - knots[0])
@@ -120,7 +129,7 @@ class Density(Quantiles):
         return (plain >= trusted).rarely(capped, [plain])[0]
 
     @staticmethod
-    def _wait(
+    def _follow_second_extreme(
         fold: UpdateContext,
         order: float,
         knot: Reals,
@@ -129,29 +138,29 @@ class Density(Quantiles):
     ) -> Reals:
         """While its quantile is between an extreme and the next value, a knot stays on that next value."""
         for tail, second, weight in zip((order, 1 - order), seconds, weights, strict=True):
-            last = _reach(tail)
+            last = _second_extreme_count(tail)
             if weight is not None:
                 ranks = weight * fold.count / fold.new["weight"]
-                knot = ((fold.count - 1) <= ranks * (last - 1)).pick(second, knot)
+                knot = ((fold.count - 1) <= ranks * (last - 1)).where(second, knot)
             elif last >= _EXACT + 1:
-                knot = (fold.count <= last).pick(second, knot)
+                knot = (fold.count <= last).where(second, knot)
         return knot
 
     @staticmethod
     def _start(
         fold: UpdateContext, orders: tuple[float, ...], old: list[Reals], seconds: tuple[Reals, Reals]
     ) -> list[Reals]:
-        """The quantiles of the first few values, less the extremes: an outlier never gets into a knot."""
+        """The quantiles of the first few values without the two extremes, which may be outliers."""
         y, n = fold.value, fold.count
-        median = n.equals(1).pick(y, y.clip(fold["min"], fold["max"]))
-        low, high = ((n <= 3).pick(median, second) for second in seconds)
-        median = (n <= 3).pick(median, n.equals(4).pick(low * 0.5 + high * 0.5, y.clip(old[0], old[-1])))
+        median = n.equals(1).where(y, y.clip(fold["min"], fold["max"]))
+        low, high = ((n <= 3).where(median, second) for second in seconds)
+        median = (n <= 3).where(median, n.equals(4).where(low * 0.5 + high * 0.5, y.clip(old[0], old[-1])))
         knots = []
         for order in orders:
             end = low if order < 0.5 else high
-            part = n.equals(4).pick(6, 4) * abs(order - 0.5)
+            part = n.equals(4).where(6, 4) * abs(order - 0.5)
             between = (median * (1 - part) + end * part).clip(low, high)
-            knots.append((part >= 1).pick(end, between))
+            knots.append((part >= 1).where(end, between))
         return knots
 
     def estimates(self, columns: Columns) -> Array:
@@ -191,12 +200,12 @@ class Density(Quantiles):
         return confined
 
 
-def _reach(tail: float) -> float:
+def _second_extreme_count(tail: float) -> float:
     """The count at which a quantile with this share beyond it reaches the value next to the extreme."""
     return 1 + (1 + 1e-9) / tail
 
 
-def _waits(order: float) -> float:
+def _first_step(order: float) -> float:
     """The count up to which a knot takes no steps, when members count evenly."""
-    last = _reach(min(order, 1 - order))
+    last = _second_extreme_count(min(order, 1 - order))
     return last if last >= _EXACT + 1 else _EXACT

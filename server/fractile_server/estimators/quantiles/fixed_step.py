@@ -18,9 +18,9 @@ class FixedStep(Quantiles):
     def update(self, fold: UpdateContext) -> None:
         first = fold.count.equals(1)
         for row, order in zip(self.rows, self.orders, strict=True):
-            q = fold[row] if self._start is None else first.pick(self._start, fold[row])
-            q -= fold.weight * (fold.value <= q).pick(1 - order, -order)
-            fold[row] = first.pick(fold.value, q) if self._start is None else q
+            q = fold[row] if self._start is None else first.where(self._start, fold[row])
+            q -= fold.weight * (fold.value <= q).where(1 - order, -order)
+            fold[row] = first.where(fold.value, q) if self._start is None else q
 
     def estimates(self, columns: Columns) -> Array:
         return in_order(np.array([columns[row] for row in self.rows]))

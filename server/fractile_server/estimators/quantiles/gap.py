@@ -18,15 +18,16 @@ from fractile_server.estimators.core.statistic import Array, Columns, UpdateCont
 if TYPE_CHECKING:
     from fractile_server.estimators.simd.vectors import Reals
 
-# Neither is a round number, so that on a grid of values rounding never settles a draw.
+# These are not round, so that evenly spaced data cannot tie and leave the choice to rounding.
 _MIDDLE = 0.5003
 _WIDER = 1.1003  # a new gap must be this much wider to replace the old one
 
 # A width is kept as a fraction of the range, in bits 44 to 59 of its float64: 8 of exponent, 8 of mantissa.
 _LEAST = 2.0**-255
 _ABOVE_CODE = 0b0011 << 60
-_ROUND_UP = 2**44 - 2**32  # but not by the last 2**-20, so that a width that has not changed keeps its code
-_MARGIN = 2.0**-16  # more than makes up for that
+# Widths round up, except within 2**-20 of a code, so that a width that has not changed keeps its code.
+_ROUND_UP = 2**44 - 2**32
+_MARGIN = 2.0**-16  # Widths are enlarged by this share when used, which covers that exception.
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Sides:
     def confine(self, order: float, knot: Reals) -> Reals:
         # When the order is exactly the part below, either side is right: take the inner one.
         above = self.below < order * (1 + 1e-9 if order < 0.5 else 1 - 1e-9)
-        return above.pick(knot.max(self.high), knot.min(self.low))
+        return above.where(knot.max(self.high), knot.min(self.low))
 
 
 class Gap:
@@ -63,17 +64,17 @@ class Gap:
         size = high - low
         under = y < size.times_plus(_MIDDLE, low)
         moved = (least - y).max(y - greatest) > abs(size) * _WIDER
-        low = moved.pick(y.min(greatest), under.pick(low.max(y), low))
-        high = moved.pick(y.max(least), under.pick(high, high.min(y)))
+        low = moved.where(y.min(greatest), under.where(low.max(y), low))
+        high = moved.where(y.max(least), under.where(high, high.min(y)))
 
         if self.rows:
             row = self.rows[0]
-            restarted = (y < least).pick(fold.weight, fold.before)
-            fold[row] = moved.pick(restarted, fold[row] + under.pick(fold.weight, 0))
+            restarted = (y < least).where(fold.weight, fold.before)
+            fold[row] = moved.where(restarted, fold[row] + under.where(fold.weight, 0))
             below = fold.new[row] / fold.new["weight"]
         else:
-            kept = BELOW_GAP.get(fold) + under.pick_words(1, 0)
-            number = moved.pick_words((y < least).pick_words(1, fold.taken), kept)
+            kept = BELOW_GAP.get(fold) + under.where_words(1, 0)
+            number = moved.where_words((y < least).where_words(1, fold.taken), kept)
             BELOW_GAP.put(fold, number)
             below = number.number() * fold.share
 

@@ -78,8 +78,7 @@ class Curve:
         inner[-1] = np.minimum(inner[-1], _STEEPEST * left[-1])
         # Where tied values end the curve has a corner, and it leaves along its secant.
         inner = np.where((left > 0) & (right > 0), inner, left + right)
-        ends = [np.where(inner[i] > 0, secants[i] * (secants[i] / inner[i]), secants[i]) for i in (0, -1)]
-        self._slopes = np.vstack([ends[0], inner, ends[1]])
+        self._slopes = np.vstack([secants[0], inner, secants[-1]])  # `__call__` replaces those at the ends
 
     def __call__(self, order: Array) -> Array:
         """The value in each cell at one order, or at one for each cell. It is flat beyond the end knots."""
@@ -94,8 +93,11 @@ class Curve:
         width, low, high = knot(self._widths), knot(self._values), knot(self._values, 1)
         past = place - knot(self._places)
         t = np.where(width > 0, np.clip(past / width, 0, 1), past >= 0)
+        # The slopes at the two ends are taken relative to the secant, or a huge outlier would overflow them.
         secant = knot(self._secants)
-        done = t * (t * secant + (1 - t) * knot(self._slopes))
-        left = (1 - t) * ((1 - t) * secant + t * knot(self._slopes, 1))
-        between = np.where(done > 0, low + (high - low) * (done / (done + left)), low)
+        first, second = knot(self._slopes) / secant, knot(self._slopes, 1) / secant
+        first = np.where(piece == 0, 1 / second, first)
+        second = np.where(piece == len(self._secants) - 1, 1 / first, second)
+        done, left = t * (t + (1 - t) * first), (1 - t) * (1 - t + t * second)
+        between = np.where(done > 0, low + (high - low) * done / (done + left), low)
         return np.where(t < 1, np.fmax(low, np.minimum(between, high)), high)

@@ -20,20 +20,24 @@ if TYPE_CHECKING:
 SPREAD = 40.0
 """A cell spans decades when its far knot is this many times as far from an extreme as its near quartile."""
 
-# Ties put the quartile on the extreme whatever the spread, so a cell with many must show it in its tail.
+# Ties put the near quartile on the extreme whatever the spread. So a cell with this share of ties must also
+# have a long tail, by one of the two ratios of distances from that extreme that follow.
 MANY_TIES = 0.2
-LONG_TAIL = 8.0  # the far extreme over the far knot
-_WIDE_TAIL = 100.0  # or the far knot over the other quartile
+LONG_TAIL = 8.0  # the far extreme's distance over the far knot's
+_WIDE_TAIL = 100.0  # the far knot's distance over the far quartile's
 
-_BASE = 0.6  # logarithms lie nearly straight, so secants can be longer and less noisy
-_MILD = 3.5  # with a secant under this, a lone knot next to the origin does better with plain steps
-_STEEPEST = 60.0  # of secants, since a knot on the extreme has no logarithm
-_TO_END = 1.2  # a secant to an extreme is at most this times the one on the other side
-_TO_TIES = 3.0  # and one into the ties is taken to be this times the other
+_BASE = 0.6  # Logarithms lie nearly straight, so secants can be this long, which makes them less noisy.
+_MILD = 3.5  # If its secant is under this, the knot next to the origin does better with plain steps.
+_STEEPEST = 60.0  # Secants are capped at this, since a knot on the extreme has no logarithm.
+_TO_END = 1.2  # A secant to an extreme is at most this multiple of the opposite secant.
+_TO_TIES = 3.0  # A secant that ends in ties is replaced by this multiple of the opposite secant.
 
 
-class Decades:
-    """The knots of a few cells, seen from the min if `rising` and otherwise from the max."""
+class LogScale:
+    """Finds the cells that span decades, and steps their knots.
+
+    The origin of the logarithm is the min in a cell that is `rising`, and the max in the others.
+    """
 
     def __init__(
         self, fold: UpdateContext, spacing: Spacing, knots: list[Reals], ties: tuple[Ties, Ties]
@@ -43,24 +47,24 @@ class Decades:
         self._rising = knots[-1] - fold["min"] > (lower - fold["min"]) * SPREAD
         self.found: Mask = self._rising | (fold["max"] - knots[0] > (fold["max"] - upper) * SPREAD)
 
-    def move(self, indices: range, pace: Reals, otherwise: list[Reals]) -> list[Reals]:
+    def move(self, indices: range, rate: Reals, otherwise: list[Reals]) -> list[Reals]:
         """These knots after their steps towards the value."""
         fold, spacing, rising = self._fold, self._spacing, self._rising
-        origin, scale = rising.pick(fold["min"], fold["max"]), 1 / (fold["max"] - fold["min"])
+        origin, scale = rising.where(fold["min"], fold["max"]), 1 / (fold["max"] - fold["min"])
         at_min, at_max = (ties.weight_before(fold) for ties in self._ties)
-        tied = rising.pick(at_min, at_max) / fold.before + 1e-9  # rounding must not settle a draw
+        tied = rising.where(at_min, at_max) / fold.before + 1e-9  # so that rounding cannot decide
 
-        far = abs(rising.pick(self._knots[-1], self._knots[0]) - origin)
+        far = abs(rising.where(self._knots[-1], self._knots[0]) - origin)
         lower, upper = spacing.nearest(0.25), spacing.nearest(0.75)
-        quartile = abs(rising.pick(self._knots[upper], self._knots[lower]) - origin)
+        quartile = abs(rising.where(self._knots[upper], self._knots[lower]) - origin)
         wide = (far > quartile * _WIDE_TAIL) & (
-            tied < rising.pick(spacing.knots[upper], 1 - spacing.knots[lower])
+            tied < rising.where(spacing.knots[upper], 1 - spacing.knots[lower])
         )
         usable = self.found & ((tied < MANY_TIES) | (far * scale < 1 / LONG_TAIL) | wide)
-        return usable.rarely(partial(self._step, indices, pace, otherwise, origin, scale, tied), otherwise)
+        return usable.rarely(partial(self._step, indices, rate, otherwise, origin, scale, tied), otherwise)
 
     def _step(
-        self, indices: range, pace: Reals, otherwise: list[Reals], origin: Reals, scale: Reals, tied: Reals
+        self, indices: range, rate: Reals, otherwise: list[Reals], origin: Reals, scale: Reals, tied: Reals
     ) -> list[Reals]:
         fold, spacing, rising = self._fold, self._spacing, self._rising
 
@@ -70,10 +74,10 @@ class Decades:
 
         def clear(i: int) -> Mask:
             """Whether a knot's order is past the ties on the origin."""
-            return rising.pick(spacing.knots[i], 1 - spacing.knots[i]) > tied
+            return rising.where(spacing.knots[i], 1 - spacing.knots[i]) > tied
 
         def secant(i: int, j: int | None, extreme: str) -> tuple[Reals, Mask]:
-            """With whether it can be used, which it cannot if it ends on the origin."""
+            """The secant, and whether it is usable. One that ends on the origin is not."""
             if j is not None:
                 return spacing.secant(i, j, level(j) - level(i)).min(_STEEPEST), clear(j)
             distance = abs(fold[extreme] - origin)
@@ -85,26 +89,26 @@ class Decades:
             before, after = spacing.before(i, _BASE), spacing.after(i, _BASE)
             (left, has_left), (right, has_right) = secant(i, before, "min"), secant(i, after, "max")
             if before is None:
-                left = has_right.pick(left.min(right * _TO_END), left)
+                left = has_right.where(left.min(right * _TO_END), left)
             if after is None:
-                right = has_left.pick(right.min(left * _TO_END), right)
+                right = has_left.where(right.min(left * _TO_END), right)
             secants = (
-                has_left.pick(left, right * (_TO_END if before is None else _TO_TIES)),
-                has_right.pick(right, left * (_TO_END if after is None else _TO_TIES)),
+                has_left.where(left, right * (_TO_END if before is None else _TO_TIES)),
+                has_right.where(right, left * (_TO_END if after is None else _TO_TIES)),
             )
             above, distance = fold.value > knot, abs(knot - origin)
             slope, factor = spacing.slope(i, *secants)
-            step = slope * pace * above.pick(factor * order, factor * (1 - order))
-            growth = step * (1 + step * 0.5)  # exp(step) − 1, but tamer
-            away = rising.pick(fold.value, knot) > rising.pick(knot, fold.value)
-            reach = distance * away.pick(growth, growth / (1 + growth))
+            step = slope * rate * above.where(factor * order, factor * (1 - order))
+            growth = step * (1 + step * 0.5)  # exp(step) − 1 to second order, which limits large steps
+            away = rising.where(fold.value, knot) > rising.where(knot, fold.value)
+            reach = distance * away.where(growth, growth / (1 + growth))
             stepped = (knot + reach).min((knot - reach).max(fold.value))
             chosen = clear(i) & (distance > 0)
             if i == 0 and after == 1:
                 chosen &= has_left | (right > _MILD)
             if i == len(self._knots) - 1 and before == i - 1:
                 chosen &= has_right | (left > _MILD)
-            moved.append(chosen.pick(stepped, plain))
+            moved.append(chosen.where(stepped, plain))
         return moved
 
 

@@ -23,7 +23,7 @@ class RobbinsMonro(Quantiles):
     """
 
     def __init__(self, config: EstimatorConfig) -> None:
-        self._recipe = config
+        self._config = config
         self._averaged = config.estimator == "rmm"
         self._gamma = config.gamma if config.gamma is not None else 0.6 if self._averaged else "linear"
         if self._gamma == "linear" and not config.planned:
@@ -42,11 +42,11 @@ class RobbinsMonro(Quantiles):
         first = fold.count.equals(1)
         n = (fold.count - 1).max(1)
         step = self._gain(fold) / n.power(self._exponent(n))
-        if self._recipe.uneven:
+        if self._config.uneven:
             step *= fold.share * fold.count  # the weight over the mean weight
         for order in self._tracked:
             q = fold[f"q:{order!r}"]
-            q = first.pick(fold.value, q - step * (fold.value <= q).pick(1 - order, -order))
+            q = first.where(fold.value, q - step * (fold.value <= q).where(1 - order, -order))
             fold[f"q:{order!r}"] = q
             if self._averaged and order in self.orders:
                 average = fold[self.row(order)]
@@ -57,13 +57,13 @@ class RobbinsMonro(Quantiles):
         return np.clip(rows, columns["min"], columns["max"], out=rows)
 
     def _gain(self, fold: UpdateContext) -> Reals:
-        if self._recipe.gain is not None:
-            return fold.value.constant(self._recipe.gain)
+        if self._config.gain is not None:
+            return fold.value.constant(self._config.gain)
         span = abs(fold[f"q:{_SPAN[1]!r}"] - fold[f"q:{_SPAN[0]!r}"])
         # The range is the paper's C(1) = |Y2 − Y1|. It also thaws a cell whose first values were equal.
-        return (span > 0).pick(span, fold.new["max"] - fold.new["min"])
+        return (span > 0).where(span, fold.new["max"] - fold.new["min"])
 
     def _exponent(self, n: Reals) -> Reals:
         if not isinstance(self._gamma, str):
             return n.constant(self._gamma)
-        return (0.5 + 0.5 * (n - 1) / max((self._recipe.planned or 0) - 1, 1)).min(1)
+        return (0.5 + 0.5 * (n - 1) / max((self._config.planned or 0) - 1, 1)).min(1)

@@ -20,16 +20,16 @@ class Ties:
         self.rows = (f"weight:{extreme}",) if uneven else ()
 
     def update(self, fold: UpdateContext) -> Reals | None:
-        """With uneven weights, returns the mean weight of the values on the extreme."""
+        """Count this value. With uneven weights, return the mean weight of the values on the extreme."""
         # In an empty cell the old extreme is 0, and so are the tallies: keeping them does no harm.
         y, old, bits = fold.value, fold[self.extreme], self._bits
         beyond = y < old if self.extreme == "min" else y > old
         level = y.equals(fold.new[self.extreme])
-        number = beyond.pick_words(0, bits.get(fold)) + level.pick_words(bits.one, 0)
+        number = beyond.where_words(0, bits.get(fold)) + level.where_words(bits.one, 0)
         bits.put(fold, number)
         if not self.rows:
             return None
-        fold[self.rows[0]] = weight = beyond.pick(0, fold[self.rows[0]]) + level.pick(fold.weight, 0)
+        fold[self.rows[0]] = weight = beyond.where(0, fold[self.rows[0]]) + level.where(fold.weight, 0)
         return weight / (number >> bits.shift).number()
 
     def weight_before(self, fold: UpdateContext) -> Reals:

@@ -31,7 +31,7 @@ class Passes(ir.IRBuilder):  # type: ignore[misc]
     def __init__(self, block: Any, groups: Any, constants: dict[str, Any]) -> None:
         super().__init__(block)
         self._groups = groups
-        self._aside = False
+        self._cold = False
         self._constants = constants
         self._slots: dict[Any, Any] = {}
         self._fetched: dict[object, Any] = {}
@@ -58,16 +58,19 @@ class Passes(ir.IRBuilder):  # type: ignore[misc]
         return self._fetched[key]
 
     @contextmanager
-    def aside(self) -> Iterator[None]:
-        """For instructions that are mostly skipped. They load what they need anew, in a way that the
-        compiler cannot undo, or the usual path would keep it all in registers for them."""
-        before = self._fetched, self._aside
-        self._fetched, self._aside = {}, True
+    def cold_path(self) -> Iterator[None]:
+        """A context for instructions that seldom run.
+
+        They load their inputs again, in a way that the optimiser cannot merge with earlier loads. Otherwise
+        the usual path would have to keep those inputs in registers.
+        """
+        before = self._fetched, self._cold
+        self._fetched, self._cold = {}, True
         yield
-        self._fetched, self._aside = before
+        self._fetched, self._cold = before
 
     def load(self, ptr: Any, name: str = "", align: int | None = None) -> Any:
-        if self._aside:
+        if self._cold:
             ptr = self.asm(ir.FunctionType(ptr.type, [ptr.type]), "", "=r,0", [ptr], side_effect=True)
         return super().load(ptr, name, align)
 
@@ -87,11 +90,11 @@ class Passes(ir.IRBuilder):  # type: ignore[misc]
     def carry(self, code: Any, index: Any) -> Any:
         """Bring in a value that was computed in the loop with counter `index`, by way of the stack."""
         if code not in self._slots:
-            aside = ir.IRBuilder()
-            aside.position_at_start(self.function.entry_basic_block)
-            self._slots[code] = aside.alloca(code.type, RUN // LANES)
-            aside.position_after(code)
-            aside.store(code, aside.gep(self._slots[code], [index]))
+            other = ir.IRBuilder()
+            other.position_at_start(self.function.entry_basic_block)
+            self._slots[code] = other.alloca(code.type, RUN // LANES)
+            other.position_after(code)
+            other.store(code, other.gep(self._slots[code], [index]))
         return self.load(self.gep(self._slots[code], [self.index]))
 
     def _open(self) -> None:

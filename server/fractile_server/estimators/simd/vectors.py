@@ -20,6 +20,8 @@ INDEX = ir.IntType(32)
 REAL = ir.DoubleType()
 REALS = ir.VectorType(REAL, LANES)
 WORDS = ir.VectorType(WORD, LANES)
+_SINGLES = ir.VectorType(ir.FloatType(), LANES)
+_HALF_WORDS = ir.VectorType(ir.IntType(32), LANES)
 
 _TWO_TO_52 = 0x4330000000000000  # the bits of the float64 whose mantissa counts in ones
 _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
@@ -41,7 +43,7 @@ def pack(builder: Any, scalars: list[Any]) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Mask:
-    """A truth value in each lane, for the loop that it was computed in."""
+    """A truth value in each lane. It can be used only in the loop that computed it."""
 
     builder: Any
     code: Any
@@ -56,15 +58,19 @@ class Mask:
     def __or__(self, other: "Mask") -> "Mask":
         return Mask(self.builder, self.builder.or_(self.code, other.code))
 
-    def __bool__(self) -> bool:
-        raise TypeError("lanes have no value until the kernel runs: use pick() or rarely()")
+    def __invert__(self) -> "Mask":
+        return Mask(self.builder, self.builder.not_(self.code))
 
-    def pick(self, yes: "Reals | float", no: "Reals | float") -> "Reals":
+    def __bool__(self) -> bool:
+        raise TypeError("lanes have no value until the kernel runs: use where() or rarely()")
+
+    def where(self, yes: "Reals | float", no: "Reals | float") -> "Reals":
+        """`yes` in the true lanes and `no` in the others, like `numpy.where`."""
         return Reals(
             self.builder, self.builder.select(self.code, _reals(self.builder, yes), _reals(self.builder, no))
         )
 
-    def pick_words(self, yes: "Words | int", no: "Words | int") -> "Words":
+    def where_words(self, yes: "Words | int", no: "Words | int") -> "Words":
         return Words(
             self.builder, self.builder.select(self.code, _words(self.builder, yes), _words(self.builder, no))
         )
@@ -85,8 +91,8 @@ class Mask:
         skipped = builder.block
         bits = builder.bitcast(self.code, ir.IntType(LANES))
         with builder.if_then(builder.icmp_unsigned("!=", bits, bits.type(0)), likely=False):
-            with builder.aside():
-                picked = [self.pick(rare, other).code for rare, other in zip(compute(), usual, strict=True)]
+            with builder.cold_path():
+                picked = [self.where(rare, other).code for rare, other in zip(compute(), usual, strict=True)]
             taken = builder.block
         results = [builder.phi(REALS) for _ in usual]
         for result, rare, other in zip(results, picked, codes, strict=True):
@@ -96,11 +102,11 @@ class Mask:
 
 
 class Vector:
-    """A number in each lane. Any later loop may use it: from its `home` in memory, or else from the stack."""
+    """A number in each lane. A later loop gets it by calling `reload`, or else by way of the stack."""
 
-    def __init__(self, builder: Any, code: Any = None, home: Callable[[], Any] | None = None) -> None:
+    def __init__(self, builder: Any, code: Any = None, reload: Callable[[], Any] | None = None) -> None:
         self.builder = builder
-        self.home = home
+        self.reload = reload
         self._code = code
         self._loop = None if code is None else builder.index
 
@@ -109,11 +115,11 @@ class Vector:
         builder = self.builder
         if self._loop is builder.index or isinstance(self._code, ir.Constant):
             return self._code
-        return builder.once(self, self.home or (lambda: builder.carry(self._code, self._loop)))
+        return builder.once(self, self.reload or (lambda: builder.carry(self._code, self._loop)))
 
     def materialise(self) -> None:
-        """Take the value out of memory that is about to be written. The compiler drops it if it is unused."""
-        self._code, self._loop, self.home = self.code, self.builder.index, None
+        """Load the value now, because its memory is about to be overwritten. An unused load costs nothing."""
+        self._code, self._loop, self.reload = self.code, self.builder.index, None
 
 
 class Reals(Vector):
@@ -133,6 +139,9 @@ class Reals(Vector):
 
     def __truediv__(self, other: "Reals | float") -> "Reals":
         return Reals(self.builder, self.builder.fdiv(self.code, _reals(self.builder, other)))
+
+    def __neg__(self) -> "Reals":
+        return Reals(self.builder, self.builder.fneg(self.code))
 
     def __rtruediv__(self, other: float) -> "Reals":
         return self.constant(other) / self
@@ -167,16 +176,16 @@ class Reals(Vector):
         return Reals(self.builder, _reals(self.builder, value))
 
     def min(self, other: "Reals | float") -> "Reals":
-        return (self < other).pick(self, other)
+        return (self < other).where(self, other)
 
     def max(self, other: "Reals | float") -> "Reals":
-        return (self > other).pick(self, other)
+        return (self > other).where(self, other)
 
     def clip(self, low: "Reals | float", high: "Reals | float") -> "Reals":
         return self.max(low).min(high)
 
     def steady(self, least: float = -math.inf, most: float = math.inf) -> "Reals":
-        """This value, on the promise that it is the same in every round, and within these bounds."""
+        """This value, which the caller promises is the same for the whole run and within these bounds."""
         return _Steady(self, least, most)
 
     def sqrt(self) -> "Reals":
@@ -197,20 +206,30 @@ class Reals(Vector):
         result.add_incoming(*each)
         return _merged(builder, result)
 
+    def with_sign_of(self, other: "Reals") -> "Reals":
+        return Reals(self.builder, _call(self.builder, f"llvm.copysign.v{LANES}f64", self.code, other.code))
+
     def bits(self) -> "Words":
         return Words(self.builder, self.builder.bitcast(self.code, WORDS))
+
+    def float32_bits(self) -> "Words":
+        """The bits of the nearest float32, in the lower half of each word."""
+        narrow = self.builder.bitcast(self.builder.fptrunc(self.code, _SINGLES), _HALF_WORDS)
+        return Words(self.builder, self.builder.zext(narrow, WORDS))
 
     def _compare(self, how: str, other: "Reals | float") -> Mask:
         return Mask(self.builder, self.builder.fcmp_ordered(how, self.code, _reals(self.builder, other)))
 
 
 class _Steady(Reals):
-    """The compiler computes it, and what follows from it alone, before the loops. A comparison that its
-    bounds settle costs nothing, and neither does the work that this rules out."""
+    """A value that is constant over a run, so the compiler hoists it out of the loops.
+
+    A comparison that its bounds decide is resolved at compile time, and the branch not taken is dropped.
+    """
 
     def __init__(self, value: Reals, least: float, most: float) -> None:
         code = value.code
-        super().__init__(value.builder, home=lambda: code)
+        super().__init__(value.builder, reload=lambda: code)
         self._least, self._most = least, most
 
     def _compare(self, how: str, other: Reals | float) -> Mask:
@@ -254,6 +273,11 @@ class Words(Vector):
     def bits(self) -> Reals:
         """The same bits, taken as float64."""
         return Reals(self.builder, self.builder.bitcast(self.code, REALS))
+
+    def float32(self) -> Reals:
+        """The float32 whose bits are the lower half of each word."""
+        narrow = self.builder.bitcast(self.builder.trunc(self.code, _HALF_WORDS), _SINGLES)
+        return Reals(self.builder, self.builder.fpext(narrow, REALS))
 
     def number(self) -> Reals:
         """The same number, which must be below 2**52. AVX2 has no instruction for this conversion."""

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from fractile_server.estimators.core.config import EstimatorConfig
 from fractile_server.estimators.core.counts import total_weight
 from fractile_server.estimators.core.statistic import Array, Columns, ReadOptions, Statistic, UpdateContext
+from fractile_server.estimators.quantiles.base import Quantiles
 
 
 class Exceedance(Statistic):
@@ -18,7 +20,13 @@ class Exceedance(Statistic):
 
     def update(self, fold: UpdateContext) -> None:
         for row, threshold in zip(self.rows, self._thresholds, strict=True):
-            fold[row] = fold[row] + (fold.value > threshold).pick(fold.weight if self._uneven else 1, 0)
+            fold[row] = fold[row] + (fold.value > threshold).where(fold.weight if self._uneven else 1, 0)
 
     def read(self, columns: Columns, request: ReadOptions) -> Array:
-        return np.array([columns[row] for row in self.rows]) / total_weight(columns)
+        return np.array([columns[f"above:{threshold!r}"] for threshold in request.thresholds]) / total_weight(
+            columns
+        )
+
+
+def create(config: EstimatorConfig, quantiles: Quantiles) -> Statistic | None:
+    return Exceedance(config.thresholds, config.uneven) if config.thresholds else None

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fractile_server.estimators.core.config import EstimatorConfig
 from fractile_server.estimators.core.counts import total_weight
 from fractile_server.estimators.core.statistic import Array, Columns, ReadOptions, Statistic, UpdateContext
 from fractile_server.estimators.quantiles.base import Quantiles
@@ -29,9 +30,9 @@ class Excess(Statistic):
         most = fold.before - self._quantiles.at_min.weight_before(fold)
         for row, order in zip(self.rows, self._quantiles.orders, strict=True):
             old, new = fold[self._quantiles.row(order)], fold.new[self._quantiles.row(order)]
-            # Halfway through the move, q has made half of its answer to this value. Without that, a bias.
-            answered = fold.weight * (fold.value > old).pick(-order / 2, (1 - order) / 2)
-            above = (fold.before * (1 - order) + answered).clip(least, most)
+            # Midpoint rule: count half of this value's effect on q, or the sum is biased.
+            half_effect = fold.weight * (fold.value > old).where(-order / 2, (1 - order) / 2)
+            above = (fold.before * (1 - order) + half_effect).clip(least, most)
             fold[row] = fold[row] - above * (new - old) + (fold.value - new).max(0) * fold.weight
 
     def read(self, columns: Columns, request: ReadOptions) -> Array:
@@ -58,7 +59,7 @@ class Averaged(Statistic):
         first = fold.count.equals(1)
         share = fold.share * (1 + _RECENCY) / (1 + fold.share * _RECENCY)
         for row, order in zip(self.rows, self._quantiles.orders, strict=True):
-            quantile = first.pick(fold.value, fold[self._quantiles.row(order)])
+            quantile = first.where(fold.value, fold[self._quantiles.row(order)])
             term = quantile + (fold.value - quantile).max(0) * (1 / (1 - order))
             fold[row] = fold[row] + (term - fold[row]) * share
 
@@ -66,6 +67,13 @@ class Averaged(Statistic):
         return _bounded(np.array([columns[row] for row in self.rows]), self._quantiles, columns)
 
 
+def create(config: EstimatorConfig, quantiles: Quantiles) -> Statistic | None:
+    if "superquantile" not in config.statistics:
+        return None
+    return Excess(quantiles) if isinstance(quantiles, Density) else Averaged(quantiles)
+
+
 def _bounded(means: Array, quantiles: Quantiles, columns: Columns) -> Array:
     """A superquantile grows with the order, and lies between its quantile and the max."""
-    return np.minimum(np.maximum.accumulate(np.maximum(means, quantiles.at(columns))), columns["max"])
+    bounded = np.minimum(np.maximum.accumulate(np.maximum(means, quantiles.at(columns))), columns["max"])
+    return np.where(np.isfinite(means), bounded, np.inf)  # the sum has overflowed
