@@ -23,6 +23,13 @@ class RefusedError(FractileError):
         self.code = code
 
 
+class DivergedError(RefusedError):
+    """A member pushed a value outside its field's `valid_range`. That push is not in the maps."""
+
+    def __init__(self, reason: str, code: str = "diverged") -> None:
+        super().__init__(reason, code)
+
+
 class UnavailableError(FractileError):
     """The server, or one of its workers, cannot answer now. Trying again later may work."""
 

@@ -37,6 +37,15 @@ class Slice(NamedTuple):
         first = self.values[0]
         return _padded(first.nbytes * len(self.values)) + (0 if self.ids is None else _padded(4 * len(first)))
 
+    def cell(self, place: int) -> int:
+        """The id of the cell at a place in the slice."""
+        return self.start + place if self.ids is None else int(self.ids[place])
+
+    def place(self, cell: int) -> int | None:
+        """Where a cell is in the slice, if it is there."""
+        place = cell - self.start if self.ids is None else int(self.ids.searchsorted(ID.type(cell)))
+        return place if 0 <= place < self.cells and self.cell(place) == cell else None
+
     def entry(self) -> list[int]:
         """Its item in the header's `slices`."""
         first = self.values[0]

@@ -14,6 +14,9 @@ from fractile_server.state.chunks import (
     encode_records,
     state_bytes,
 )
+from fractile_server.state.evidence import Evidence
+from fractile_server.state.fingerprints import ROUNDING, Fingerprints, Scan
+from fractile_server.state.gaps import Gaps
 from fractile_server.state.ledger import Ledger, Mask, Record
 from fractile_server.state.plan import CONTROLS, PLAIN, BankPlan, Span
 from fractile_server.state.progress import Progress
@@ -21,20 +24,29 @@ from fractile_server.support.types import Floats
 
 _SCANNED = 1 << 19  # cells at a time
 _COMPARED = 64  # duplicates in a slice; and slices, after which only one in so many is looked at
-_ROUNDING = 1e-6  # a rerun may sum in another order, or push float32
+FINGERPRINTS = 16_384  # that a worker keeps, for all its fields together
 
 
 class Store:
     """Invariant: outside `load` ... `settle`, the banks hold exactly what the ledgers name, once each."""
 
-    def __init__(self, field: int, plans: dict[str, BankPlan], owned: Span) -> None:
+    def __init__(
+        self,
+        field: int,
+        plans: dict[str, BankPlan],
+        owned: Span,
+        evidence: Evidence | None = None,
+        fingerprints: int = FINGERPRINTS,
+    ) -> None:
         self.field = field
         self.first, self.stop = owned
         self.banks = {name: StateArray(plan, owned) for name, plan in plans.items()}
         self.ledgers: dict[int, Ledger] = {}  # by the index of the step
         self.counted = 0  # values of the field itself
         self.duplicates = 0  # since this process started
-        self.conflict = False  # a member has sent another value for a cell that it had delivered
+        self._evidence = evidence or Evidence()
+        self._fingerprints = Fingerprints(fingerprints, self._complete)
+        self._gaps: dict[int, Gaps] = {}  # by step with skips
         self._repeats = 0  # slices with duplicates
         self._skipped: Counter[int] = Counter()  # by step
         self._empty: dict[int, int] = {}  # by step with skips: cells with no value, once a member was whole
@@ -47,8 +59,15 @@ class Store:
     def skipped(self) -> int:
         return self._skipped.total()
 
-    def fold(self, member: int, step: int, piece: Slice, weights: Floats) -> Slice | None:
-        """Count what is new in a slice that was checked. Returns that part of it."""
+    @property
+    def conflict(self) -> bool:
+        """Whether a member has sent another value for a cell that it had delivered."""
+        return (self.field, "conflict") in self._evidence.at_fault
+
+    def fold(
+        self, member: int, step: int, piece: Slice, weights: Floats, scan: Scan | None = None
+    ) -> Slice | None:
+        """Count what is new in a slice that was checked, and return that part. `scan` is of its first row."""
         ledger = self.ledgers.get(step)
         if ledger is None:
             ledger = self.ledgers[step] = Ledger(self.stop - self.first)
@@ -56,11 +75,13 @@ class Store:
         values = np.asarray(rows)
         count = values.shape[1]
         fresh = ledger.claim(member, channels, start - self.first, count, ids)
+        if fresh is not None and self._differs(member, step, piece, fresh, scan):
+            self._evidence.note_fault(self.field, "conflict", member, piece.step)
+        if scan and (fresh is None or fresh.any()):
+            self._fingerprints.note(member, step, piece, scan)
         if fresh is not None:
             places = np.flatnonzero(fresh)
             self.duplicates += count - len(places)
-            if channels & 1 and not self.conflict:
-                self._compare(step, piece, fresh)
             if (count := len(places)) == 0:
                 return None
             ids = (places + start).astype(np.uint32) if ids is None else ids[places]
@@ -69,13 +90,27 @@ class Store:
         if channels & 1:
             skipped = self._plain.fold(step, start, ids, channels, values, weights)
             self.counted += count - skipped
-            if skipped:
-                self._skipped[step] += skipped
-            if step in self._skipped and step not in self._empty and ledger.whole_members():
-                self._empty[step] = self._scan(step)[1]
+            if skipped or step in self._skipped:
+                self._note_skips(member, step, piece.step, skipped)
         for bank in self._others:
             bank.fold(step, start, ids, channels, values, weights)
         return piece
+
+    def _note_skips(self, member: int, step: int, label: int, skipped: int) -> None:
+        ledger = self.ledgers[step]
+        whole = member not in ledger.partial
+        if step not in self._skipped:
+            self._gaps[step] = Gaps(0 if ledger.whole_members() > whole else None)
+        self._skipped[step] += skipped
+        if step not in self._empty and ledger.whole_members():
+            self._empty[step] = self._scan(step)[1]
+        for lacking in self._gaps[step].note(member, skipped, whole):
+            self._evidence.note_fault(self.field, "gaps", lacking, label)
+
+    def _complete(self) -> int:
+        progress = Progress()
+        self.add_progress(progress)
+        return progress.everything
 
     def add_progress(self, progress: Progress) -> None:
         if len(self.ledgers) < len(self._plain.plan.steps):
@@ -84,16 +119,20 @@ class Store:
             progress.add(ledger, CONTROLS in self.banks)
 
     def dump(self, extent: Extent) -> Chunk:
-        start, stop = (cell - self.first for cell in extent.cells)
-        ledgers = [self.ledgers.get(step) for step in range(*extent.steps)]
-        if not any(ledgers):
+        records = [self._record(step, extent.cells) for step in range(*extent.steps)]
+        if not any(records):
             return Chunk(extent, b"", b"")
         state = np.empty(state_bytes(self._plans, extent), np.uint8).data
         for bank, out in zip(self.banks.values(), bank_arrays(self._plans, extent, state), strict=True):
             bank.dump(extent.steps, extent.cells, out)
-        return Chunk(
-            extent, encode_records([each.record(start, stop) if each else None for each in ledgers]), state
-        )
+        return Chunk(extent, encode_records(records), state)
+
+    def _record(self, step: int, cells: Span) -> Record | None:
+        """A step's ledger over some cells, followed by a table of what else is kept about its members."""
+        if step not in self.ledgers:
+            return None
+        more = {"fingerprints": self._fingerprints.record(step, cells)}
+        return [*self.ledgers[step].record(cells[0] - self.first, cells[1] - self.first), more]
 
     def load(self, chunk: Chunk) -> None:
         """Take the cells that this store holds out of a chunk. Loading one twice is harmless."""
@@ -111,6 +150,9 @@ class Store:
         while self._records:
             step, records = self._records.popitem()
             self.ledgers[step] = Ledger.from_records(self.stop - self.first, records)
+            for record in records.values():
+                more = record[2] if len(record) > 2 else {}  # format 1 has none
+                self._fingerprints.load(step, (self.first, self.stop), more.get("fingerprints", []))
 
     def recount(self) -> None:
         """Work out the tallies of a store that was loaded."""
@@ -122,6 +164,7 @@ class Store:
                 self._skipped[step] = skipped
                 if ledger.whole_members():
                     self._empty[step] = empty
+                self._gaps[step] = Gaps(self._empty.get(step), ledger.partial)
 
     def has_gaps(self) -> bool:
         """Whether some cell has values from only a part of the members. A mask that all share leaves none.
@@ -145,18 +188,19 @@ class Store:
             empty += int((counts == 0).sum())
         return counted, empty
 
-    def _compare(self, step: int, piece: Slice, fresh: Mask) -> None:
-        """The first value is gone, but a second one outside the cell's extrema must differ from it."""
+    def _differs(self, member: int, step: int, piece: Slice, fresh: Mask, scan: Scan | None) -> bool:
+        """Whether the cells of a slice that came before are known to have had other values then."""
+        if scan and not fresh.any() and self._fingerprints.differs(member, step, piece, scan):
+            return True
+        # The first value is gone, but a second one outside the cell's extrema must differ from it.
         self._repeats += 1
-        if self._repeats > _COMPARED and self._repeats % _COMPARED:  # ghost cells come in every slice
-            return
+        if not piece.channels & 1 or (self._repeats > _COMPARED and self._repeats % _COMPARED):
+            return False  # ghost cells come in every slice, so only a sample is compared
         places = np.flatnonzero(~fresh)
         places = places[:: -(-len(places) // _COMPARED)]
         cells = places + piece.start if piece.ids is None else piece.ids[places].astype(np.int64)
         low, high = (self._plain.read((step, step + 1), (0, 1), cells, end).ravel() for end in ("min", "max"))
         values = piece.values[0][places]
         with np.errstate(all="ignore"):
-            slack = _ROUNDING * np.maximum(abs(low), abs(high))
-            self.conflict = bool(
-                (((values < low - slack) | (values > high + slack)) & np.isfinite(values)).any()
-            )
+            slack = ROUNDING * np.maximum(abs(low), abs(high))
+            return bool((((values < low - slack) | (values > high + slack)) & np.isfinite(values)).any())

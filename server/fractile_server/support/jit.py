@@ -10,18 +10,22 @@ import numba
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def compiled(*signatures: Any) -> Callable[[F], F]:
-    """A decorator that compiles or loads a function now, for these signatures and no others."""
+def compiled(*signatures: Any, reorder_sums: bool = False) -> Callable[[F], F]:
+    """A decorator that compiles or loads a function now, for these signatures and no others.
+
+    `reorder_sums` lets the compiler add in any order, which a loop that sums needs in order to use vectors.
+    """
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc"} if reorder_sums else False}
 
     def decorate(function: F) -> F:
-        kernel = numba.njit(nogil=True, error_model="numpy")(function)
+        kernel = numba.njit(**options)(function)
         with suppress(RuntimeError):  # no folder is writable, so each process compiles for itself
             kernel.enable_caching()
         try:
             for signature in signatures:
                 kernel.compile(signature)
         except (OSError, EOFError, UnpicklingError):  # a full disk or a damaged cache must not stop a study
-            kernel = numba.njit(list(signatures), nogil=True, error_model="numpy")(function)
+            kernel = numba.njit(list(signatures), **options)(function)
         kernel.disable_compile()
         return cast(F, kernel)
 

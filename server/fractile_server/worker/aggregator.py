@@ -6,17 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fractile_protocol.errors import RefusedError, choices
+from fractile_protocol.errors import DivergedError, RefusedError, choices
 from fractile_protocol.messages import Ack, Decoder, Grant, HeaderError, Message, Push, Refusal, Reserve
 from fractile_protocol.slices import Slice, read_slices
 from fractile_protocol.study import StudySpec
 from fractile_server.state.diagnostics import Doubt, Kind
+from fractile_server.state.evidence import Evidence
 from fractile_server.state.plan import Span, View, plan_banks
 from fractile_server.state.progress import Progress
-from fractile_server.state.store import Store
+from fractile_server.state.store import FINGERPRINTS, Store
 from fractile_server.support.types import Buffer, Floats
 from fractile_server.transport.ticket import decode_ticket
 from fractile_server.worker.grants import Grants
+from fractile_server.worker.screening import Screening, scan
 from fractile_server.worker.trend import TrendWatch
 
 _DECODER = Decoder(Push, Reserve)
@@ -53,7 +55,12 @@ class Aggregator:
         self._fields = list(study.fields.values())
         self._views = len(views)
         plan = plan_banks(study, views)
-        self.stores = [Store(number, plan[number], cells) for number, cells in enumerate(owned)]
+        self.evidence = Evidence()
+        self._screening = Screening(study, self.evidence)
+        share = max(FINGERPRINTS // len(owned), 256)
+        self.stores = [
+            Store(number, plan[number], cells, self.evidence, share) for number, cells in enumerate(owned)
+        ]
         self._trends = [
             TrendWatch(field.steps, cells) for field, cells in zip(self._fields, owned, strict=True)
         ]
@@ -91,12 +98,17 @@ class Aggregator:
             self.grants.release((peer, item.seq), now)
         if isinstance(item, Message):
             return peer, item
+        scanned = [(step, piece, scan(piece)) for step, piece in item.slices]
         try:
             self._check_channels(item)
+            for _, piece, scans in scanned:
+                self._screening.check(item.member, piece, scans)
         except RefusedError as error:
+            self.mark += isinstance(error, DivergedError)  # its record calls for a checkpoint
             return peer, self._refuse(item.seq, error)
-        for step, piece in item.slices:
-            if fresh := self.stores[piece.field].fold(item.member, step, piece, item.weights):
+        for step, piece, scans in scanned:
+            if fresh := self.stores[piece.field].fold(item.member, step, piece, item.weights, scans[0]):
+                self._screening.note(item.member, fresh, scans if fresh is piece else scan(fresh))
                 self._trends[piece.field].see(fresh)
         if item.slices:  # else it is a probe, which names no member
             self.mark += 1
