@@ -1,114 +1,19 @@
-"""The tables of a study file that speak of the members' inputs: their laws, and the views on them."""
+"""The tables of a study file that define views on the members' inputs, and their checks against the laws."""
 
-import math
-import re
-import sys
 from collections.abc import Mapping
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, Self
 
-from pydantic import ConfigDict, Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
+from fractile_protocol.copula import check_correlations, require_independent
 from fractile_protocol.errors import choices
+from fractile_protocol.laws import PLUGIN, InputSpec
 from fractile_protocol.schema import Count, Distinct, Index, Name, Number, Order, Sorted, Table, one_of
+from fractile_protocol.scipy_laws import SCIPY
 
-PLUGIN = "plugin:"  # before the name of an installed entry point; never a module or a path
+__all__ = ["PLUGIN", "ConditionalSpec", "InputSpec", "RobustnessSpec", "Scope", "check_inputs"]
+
 VIEWS = 100_000  # a member's weights, 8 bytes each, travel in the header of its pushes
-
-
-class _Keys(NamedTuple):
-    """What the table of one family holds."""
-
-    parameters: tuple[str, ...]
-    positive: tuple[str, ...] = ()
-    support: tuple[float, float] | None = (-math.inf, math.inf)  # None: `bounds` must give it
-
-
-LAWS = {
-    "normal": _Keys(("mu", "sigma"), ("sigma",)),
-    "lognormal": _Keys(("mu", "sigma"), ("sigma",), (0.0, math.inf)),
-    "gumbel": _Keys(("mu", "beta"), ("beta",)),
-    "gamma": _Keys(("shape", "rate"), ("shape", "rate"), (0.0, math.inf)),
-    "beta": _Keys(("alpha", "beta"), ("alpha", "beta"), (0.0, 1.0)),
-    "uniform": _Keys((), (), None),
-    "exponential": _Keys(("rate",), ("rate",), (0.0, math.inf)),
-    "triangular": _Keys(("mode",), (), None),
-}
-
-
-def _is_finite(value: object) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) <= sys.float_info.max
-
-
-class InputSpec(Table):
-    """`[inputs.NAME]`: the law of one input. Every other key is a parameter of that law."""
-
-    model_config = ConfigDict(frozen=True, extra="allow")
-
-    law: Annotated[str, Field(strict=True)]
-    bounds: tuple[Number | None, Number | None] | None = None  # None is an open end: JSON has no infinity
-
-    @property
-    def parameters(self) -> dict[str, float]:
-        return {key: float(value) for key, value in (self.model_extra or {}).items()}
-
-    @property
-    def support(self) -> tuple[float, float]:
-        """The least and greatest value of the input, as far as the table tells."""
-        natural = LAWS[self.law].support if self.law in LAWS else None
-        low, high = natural or (-math.inf, math.inf)
-        given_low, given_high = self.bounds or (None, None)
-        return low if given_low is None else given_low, high if given_high is None else given_high
-
-    @field_validator("law")
-    @classmethod
-    def _known_law(cls, law: str) -> str:
-        if law not in LAWS and not re.fullmatch(rf"{PLUGIN}[\w-]{{1,100}}", law):
-            raise ValueError(f'unknown law {law!r}. {choices(law, LAWS)} Your own is "{PLUGIN}NAME".')
-        return law
-
-    @field_validator("bounds", mode="before")
-    @classmethod
-    def _open_ends(cls, bounds: object) -> object:
-        if bounds is None:
-            return None
-        if not isinstance(bounds, list | tuple) or len(bounds) != 2:
-            raise ValueError(f"give [low, high], with -inf or inf for an open end, not {bounds!r}")
-        low, high = bounds
-        return None if low == -math.inf else low, None if high == math.inf else high
-
-    @model_validator(mode="after")
-    def _agree(self) -> Self:
-        given = self.model_extra or {}
-        keys = LAWS.get(self.law)
-        for key, value in given.items():
-            if keys and key not in keys.parameters:
-                valid = choices(key, (*keys.parameters, "bounds"))
-                raise ValueError(f"unknown key {key!r} for a {self.law} law. {valid}")
-            if not _is_finite(value):
-                raise ValueError(f"{key} should be a finite number, got {value!r}")
-            if keys and key in keys.positive and value <= 0:
-                raise ValueError(f"{key} should be greater than 0, got {value!r}")
-        if keys and (absent := [key for key in keys.parameters if key not in given]):
-            raise ValueError(f"a {self.law} law needs {' and '.join(absent)}")
-        self._check_bounds()
-        return self
-
-    def _check_bounds(self) -> None:
-        low, high = self.support
-        if self.bounds is not None and self.law in ("gamma", "exponential"):
-            raise ValueError(
-                f"bounds: a {self.law} law cannot be truncated; normal, lognormal and gumbel can"
-            )
-        if self.law in ("beta", "uniform", "triangular") and (
-            None in (self.bounds or ()) or math.isinf(high - low)
-        ):
-            raise ValueError(f"a {self.law} law needs finite bounds = [low, high]")
-        if not low < high:
-            raise ValueError(f"bounds should be [low, high] with low < high, got [{low}, {high}]")
-        if self.law == "lognormal" and low < 0:
-            raise ValueError(f"bounds are those of the input, not of its logarithm, so {low} cannot be one")
-        if self.law == "triangular" and not low <= self.parameters["mode"] <= high:
-            raise ValueError(f"mode should be within bounds [{low}, {high}], got {self.parameters['mode']}")
 
 
 class Scope(Table):
@@ -172,9 +77,15 @@ def check_inputs(
     robustness: RobustnessSpec | None,
 ) -> None:
     """Raise ValueError, naming the key, unless the views agree with the inputs' laws."""
+    check_correlations(inputs)
     for view, spec in conditional.items():
         for name, value in spec.at.items():
             if name in inputs:
+                if inputs[name].labels:
+                    raise ValueError(
+                        f"conditional.{view}.at: {name} is a category, and has no distance to be near by: "
+                        "run a study for each category"
+                    )
                 low, high = inputs[name].support
                 if not low <= value <= high:
                     raise ValueError(
@@ -193,6 +104,13 @@ def check_inputs(
     for name in robustness.inputs or ():
         if name not in inputs:
             raise ValueError(f"robustness.inputs: unknown input {name!r}. {choices(name, inputs)}")
+    require_independent("robustness", inputs, robustness.inputs or inputs)
+    for name in robustness.inputs or inputs:
+        if inputs[name].law.startswith(SCIPY) or inputs[name].law == "histogram":
+            raise ValueError(
+                f"robustness: {name} has a {inputs[name].law} law, which has no family to be perturbed in. "
+                f'List the other inputs in robustness.inputs, or write its family as a "{PLUGIN}NAME".'
+            )
     laws = [inputs[name].law for name in robustness.inputs or inputs]
     directions = sum(2 if law in ("exponential", "triangular") else robustness.directions for law in laws)
     if (views := len(conditional) + 1 + len(robustness.deltas) * directions) > VIEWS:

@@ -27,6 +27,7 @@ SAME = {
     "BOM": CLEAN.encode("utf-8-sig"),
     "UTF-16": SEMICOLONS.replace(";", "\t").replace("\n", "\r\n").encode("utf-16"),
     "UTF-16 with no mark": CLEAN.encode("utf-16-be"),
+    "Windows-1252": "K;Q;qualité\r\n31,25;1\u00a0013,5;é\r\n28;-0,002;\r\n45,125;2500;\r\n".encode("cp1252"),
     "old Mac line ends": CLEAN.replace("\n", "\r"),
     "title": "Inputs of the flood study\n" + CLEAN,
     "padded title": "Flood study, 2026 campaign;\n;\n" + SEMICOLONS,
@@ -125,7 +126,7 @@ def test_the_decimal_mark_can_be_given(read):
         ("20,1\nK,Q\n30,2\n", "no row of names"),
         ("K,Q\n", "no row of names with rows of numbers"),
         ("", "no row of names"),
-        ("Débits\nK,Q\n20,1\n".encode("cp1252"), "line 1.*save it as UTF-8"),
+        (b"\xef\xbb\xbfK,Q\n20,1\n\xe9", "line 3.*save it as UTF-8"),
     ],
 )
 def test_what_is_in_doubt_is_refused(read, content, words):

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 import unicodedata
 from collections.abc import Collection, Iterator, Mapping
@@ -10,17 +11,17 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from fractile._shared.text import read_text
 from fractile_protocol import limits
-from fractile_protocol.errors import UsageError
+from fractile_protocol.errors import UsageError, choices
+from fractile_protocol.laws import Value
+from fractile_server.launcher.design.csv_text import TITLES, check_legible, read_csv_text
 from fractile_server.launcher.design.decimals import MARKS, exact, readings
 
 MEMBER = "member"  # the column of ids, if there is one
 
 _DELIMITERS = "\t;|, "  # a comma may be a decimal mark and a space part of a name, so they come last
 _ONE_COLUMN = "\x1f"
-_TITLES = 1000  # rows to search for the header
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+_SPREADSHEET_ERROR = re.compile("#(#|N/A|[A-Z/0]+[!?])")  # such as #REF!
 _SUMMARIES = re.compile(r"(grand |sub)?totals?|sum|mean|average|median|gesamt|summe|somme|moyenne", re.I)
 
 
@@ -29,8 +30,8 @@ class InputTable:
     path: Path
     members: list[int]
     lines: list[int]  # where each member is in the file
-    columns: dict[str, list[float]]
-    notes: list[str]  # what was passed over
+    columns: dict[str, list[Value]]
+    notes: list[str]  # for the user: what was passed over, and what looks wrong
 
 
 class _Row(NamedTuple):
@@ -43,48 +44,86 @@ def read_table(
     required: Mapping[str, tuple[float, float]],
     known: Collection[str] = (),
     decimal: str | None = None,
+    labels: Mapping[str, Collection[str]] | None = None,
 ) -> InputTable:
     """Each row below the header is a member, and each column of numbers is an input.
 
     Args:
         required: The inputs that must be there, each with its least and greatest value.
-        known: Further names. A header that differs from any of these in letter case alone takes its spelling.
+        known: Further names, such as those in the command. A column of text is an input if it has one of
+            them. A header that differs from any name in letter case alone takes its spelling.
         decimal: The decimal mark. By default the file must show it.
+        labels: For the required inputs that are categories of text, their values.
     """
-    delimiter, header, rows = _find_header(path, _text(path), required)
+    labels = labels or {}
+    text, guessed = read_csv_text(path)
+    delimiter, header, rows = _find_header(path, text, required, known)
     spellings = [*required, *known, MEMBER]
     names = [_spell(cell, spellings) for cell in header.cells]
     _check_names(path, header, names, required)
     for row in rows:
-        _check_row(path, row, len(names), delimiter)
-    texts = {}
+        _check_row(path, row, len(names), delimiter, labels.get(names[0], ()))
+    lines = [row.line for row in rows]
+    numeric: dict[str, list[str]] = {}
+    columns: dict[str, list[Value]] = {}
     notes = [f"{path}: the names of the inputs are on line {header.line}"] if header.line > 1 else []
     for index, name in enumerate(names):
         cells = [row.cells[index] if index < len(row.cells) else "" for row in rows]
-        if name not in required and not any(map(readings, cells)):
-            notes += [f"{path}: column {name!r} has no numbers, so it is not an input"] if name else []
+        if name in labels:
+            columns[name] = _categories(path, lines, name, cells, labels[name])
+        elif name in required or (name and any(map(readings, cells))):
+            numeric[name] = cells
+        elif name in known and name != MEMBER:
+            check_legible(path, guessed, zip(lines, cells, strict=True))
+            columns[name] = _texts(path, lines, name, cells)
         elif name:
-            texts[name] = cells
-        elif cells not in ([str(first + n) for n in range(len(rows))] for first in (0, 1)):  # a row index
+            notes.append(
+                f"{path}: column {name!r} has no numbers and is not asked for, so it is not an input"
+            )
+        elif any(map(readings, cells)) and not _is_row_index(cells):
             raise UsageError(f"{path}, line {header.line}: column {index + 1} has numbers but no name")
-    lines = [row.line for row in rows]
-    columns = _numbers(path, lines, texts, delimiter, decimal)
-    ids = columns.pop(MEMBER) if MEMBER in columns and MEMBER not in required else None
-    for name, (low, high) in required.items():
-        for line, value in zip(lines, columns[name], strict=True):
-            if not low <= value <= high:
+    if guessed and (odd := [name for name in numeric if not name.isascii() and name not in spellings]):
+        notes.append(f"{path} is not UTF-8. It was read as Windows-1252, which names a column {odd[0]!r}")
+    numbers = _numbers(path, lines, numeric, delimiter, decimal)
+    ids = numbers.pop(MEMBER) if MEMBER in numbers and MEMBER not in required else None
+    for name, column in numbers.items():
+        low, high = required.get(name, (-math.inf, math.inf))
+        for line, value in zip(lines, column, strict=True):
+            if not low <= float(value) <= high:
                 raise UsageError(
                     f"{path}, line {line}: {name} = {exact(value)} is outside the range of its law in the "
                     f"study file, [{low}, {high}]"
                 )
+        columns[name] = list(column)
     members = list(range(len(rows))) if ids is None else _members(path, lines, ids)
     return InputTable(path, members, lines, columns, notes)
 
 
-def _text(path: Path) -> str:
-    if path.suffix.lower() in (".xlsx", ".xlsm", ".xls", ".ods"):
-        raise UsageError(f"{path} is a workbook: save the sheet of inputs as CSV")
-    return read_text(path).translate(_INVISIBLE)
+def _is_row_index(cells: list[str]) -> bool:
+    return any(cells == [str(first + row) for row in range(len(cells))] for first in (0, 1))
+
+
+def _texts(path: Path, lines: list[int], name: str, cells: list[str]) -> list[Value]:
+    for line, cell in zip(lines, cells, strict=True):
+        if not cell or _SPREADSHEET_ERROR.match(cell) or "\0" in cell:
+            cause = f"{cell[:40]!r} is not a value" if cell else "there is no value"
+            raise UsageError(f"{path}, line {line}, column {name!r}: {cause}")
+    return list(cells)
+
+
+def _categories(
+    path: Path, lines: list[int], name: str, cells: list[str], labels: Collection[str]
+) -> list[Value]:
+    """Each cell in the spelling of its category."""
+    spelt = {cell: _spell(cell, list(labels)) for cell in set(cells)}
+    valid = set(labels)
+    for line, cell in zip(lines, cells, strict=True):
+        if spelt[cell] not in valid:
+            raise UsageError(
+                f"{path}, line {line}, column {name!r}: {cell[:40]!r} is not one of its law's values. "
+                f"{choices(cell, labels)}"
+            )
+    return [spelt[cell] for cell in cells]
 
 
 def _fold(name: str) -> str:
@@ -111,11 +150,21 @@ def _split(path: Path, text: str, delimiter: str) -> Iterator[_Row]:
 
 
 def _is_comment(row: _Row) -> bool:
-    return row.cells[0].startswith("#") and not re.match("#(#|N/A|[A-Z/0]+[!?])", row.cells[0])  # not #REF!
+    return row.cells[0].startswith("#") and not _SPREADSHEET_ERROR.match(row.cells[0])
 
 
-def _find_header(path: Path, text: str, required: Collection[str]) -> tuple[str, _Row, list[_Row]]:
+def _find_header(
+    path: Path, text: str, required: Collection[str], known: Collection[str]
+) -> tuple[str, _Row, list[_Row]]:
     """The delimiter, the header, and the rows of members."""
+    # A table with no numbers at all shows its header only by a name that is asked for.
+    for wanted in (required, *([name] for name in (() if required else known))):
+        if found := _read_rows(path, text, wanted):
+            return found
+    raise UsageError(f"{path} has no row of names with rows of numbers below it, one for each member")
+
+
+def _read_rows(path: Path, text: str, required: Collection[str]) -> tuple[str, _Row, list[_Row]] | None:
     declared = re.match(r'"?sep=(.)"?\n', text, re.I)  # Excel's way to name it
     body = "\n" + text[declared.end() :] if declared else text
     found = []
@@ -129,7 +178,7 @@ def _find_header(path: Path, text: str, required: Collection[str]) -> tuple[str,
                 named = {*map(_fold, header.cells)} & {*map(_fold, required)}
                 found.append((len(named), delimiter, header, first, rows))
     if not found:
-        raise UsageError(f"{path} has no row of names with rows of numbers below it, one for each member")
+        return None
     _, delimiter, header, first, rows = max(found, key=lambda each: each[0])
     members = [row for row in (first, *rows) if row.cells != header.cells and not _is_comment(row)]
     if len(members) > limits.MEMBERS:
@@ -144,7 +193,7 @@ def _first_rows(path: Path, rows: Iterator[_Row], required: Collection[str]) -> 
     """
     wanted = set(map(_fold, required))
     header, certain, doubtful = None, False, None
-    for row in islice(rows, _TITLES):
+    for row in islice(rows, TITLES):
         numbers = [bool(readings(cell)) for cell in row.cells if cell]
         if _is_comment(row):  # NumPy writes its header as one
             bare = [row.cells[0].removeprefix("#").strip(), *row.cells[1:]]
@@ -154,10 +203,8 @@ def _first_rows(path: Path, rows: Iterator[_Row], required: Collection[str]) -> 
         elif header and (certain or all(numbers) or (any(numbers) and _as_wide(header, row))):
             if certain or not wanted:
                 return header, row
-            doubtful = doubtful or (
-                header,
-                row,
-            )  # it lacks an input, which is said unless a better one follows
+            # This header lacks an input. That is reported, unless a better header follows.
+            doubtful = doubtful or (header, row)
         if all(numbers) and numbers:
             break  # nothing below a member is the header
         if not any(numbers) or (wanted and wanted <= set(map(_fold, row.cells))):
@@ -180,7 +227,8 @@ def _check_names(path: Path, header: _Row, names: list[str], required: Collectio
         raise UsageError(f"{where}: no column for the study's input {absent[0]!r}. The header has {present}.")
 
 
-def _check_row(path: Path, row: _Row, width: int, delimiter: str) -> None:
+def _check_row(path: Path, row: _Row, width: int, delimiter: str, labels: Collection[str]) -> None:
+    """`labels` are the categories of the first column, which may well be "mean" or "total"."""
     where = f"{path}, line {row.line}"
     if any(row.cells[width:]):
         hint = ". With decimal commas, separate the columns with semicolons" if delimiter == "," else ""
@@ -188,7 +236,7 @@ def _check_row(path: Path, row: _Row, width: int, delimiter: str) -> None:
     for cell in row.cells:
         if "\n" in cell and delimiter in cell and any(map(readings, re.split(f"[\n{delimiter}]", cell))):
             raise UsageError(f"{where}: a quotation mark is left open, and swallows the rows below it")
-    if _SUMMARIES.fullmatch(label := row.cells[0].rstrip(": ")):
+    if _SUMMARIES.fullmatch(label := row.cells[0].rstrip(": ")) and label not in labels:
         raise UsageError(f"{where} is a summary ({label!r}), not a member: delete it")
 
 
@@ -229,7 +277,7 @@ def _numbers(
 def _members(path: Path, lines: list[int], ids: list[float]) -> list[int]:
     first: dict[int, int] = {}
     for line, value in zip(lines, ids, strict=True):
-        if not (value.is_integer() and 0 <= value < limits.MEMBERS):
+        if not (value % 1 == 0 and 0 <= value < limits.MEMBERS):
             raise UsageError(
                 f"{path}, line {line}: member {exact(value)} is not a whole number from 0 to "
                 f"{limits.MEMBERS - 1:,}"

@@ -2,8 +2,12 @@
 
 import math
 import re
+from decimal import Decimal
+
+from fractile_protocol.laws import Value
 
 MARKS = {".": "point", ",": "comma"}
+EXACT_INTEGERS = 2**53  # a float holds every whole number up to this
 
 _PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
 
@@ -22,6 +26,8 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 def readings(text: str) -> dict[str, float]:
     """What `text` means under each decimal mark that makes it a finite number.
 
+    A whole number that a float could round, such as a 64-bit seed, is an int.
+
     >>> readings("1,5"), readings("1.234")
     ({',': 1.5}, {'.': 1.234, ',': 1234.0})
     """
@@ -31,10 +37,13 @@ def readings(text: str) -> dict[str, float]:
         if match := pattern.fullmatch(text):
             digits = text.replace(match["gap"], "") if match["gap"] else text
             if math.isfinite(value := float(digits.replace(",", ".").lower().replace("d", "e"))):
-                found[mark] = value
+                is_long = abs(value) >= EXACT_INTEGERS and digits.lstrip("+-").isdigit()
+                found[mark] = int(Decimal(digits)) if is_long else value
     return found
 
 
-def exact(value: float) -> str:
+def exact(value: Value) -> str:
     """The shortest text that reads back as `value`. A whole number has no point, so `int` reads it too."""
-    return repr(value).removesuffix(".0")
+    if isinstance(value, bool):
+        return str(value).lower()
+    return value if isinstance(value, str) else repr(value).removesuffix(".0")

@@ -9,14 +9,17 @@ import math
 import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from pathlib import Path
-from typing import NamedTuple
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fractile_protocol import limits
 from fractile_protocol.errors import StateError, UsageError, choices
+from fractile_protocol.laws import InputSpec, Value
 from fractile_protocol.study import StudySpec
 from fractile_server.launcher.design.csv_inputs import InputTable
 from fractile_server.launcher.design.decimals import exact
@@ -29,7 +32,7 @@ from fractile_server.support.types import Floats
 FILE = "design.npz"
 FIRST_EXTRA = limits.MEMBERS  # drawn low-fidelity members count from here, so that either kind can grow
 
-_FORMAT = 1
+_FORMAT = 2  # adds `exact`. A design with none is written as format 1, which every release reads.
 _AGAIN = "or start again in a new folder"
 
 Ints = NDArray[np.int64]
@@ -59,9 +62,22 @@ class DesignOptions:
 
 class Member(NamedTuple):
     id: int
-    inputs: dict[str, float]
+    inputs: dict[str, Value]  # as the model gets them
     fidelity: str  # "low" if it runs its controls alone
     controls: tuple[str, ...]
+    numbers: Mapping[str, float] = MappingProxyType({})  # the inputs as the server records them
+
+    @property
+    def variables(self) -> dict[str, str]:
+        """Its inputs as environment variables.
+
+        Clients read every `FRACTILE_INPUT_*` as a number, so text goes in `FRACTILE_TEXT_*`.
+        """
+        variables = {f"FRACTILE_INPUT_{name}": exact(number) for name, number in self.numbers.items()}
+        for name, value in self.inputs.items():
+            if not isinstance(value, bool):
+                variables[f"FRACTILE_{'TEXT' if isinstance(value, str) else 'INPUT'}_{name}"] = exact(value)
+        return variables
 
 
 @dataclass(frozen=True)
@@ -72,15 +88,24 @@ class Design:
     names: list[str]
     controls: list[str]
     ids: Ints
-    values: Floats  # (rows, names)
+    values: Floats  # (rows, names): what the server records. NaN for text with no law, which it does not.
     channels: Mask  # (rows, 1 + controls): the solver, then each control. None of them: it is not to be run.
+    exact: dict[str, list[Value]]  # the inputs that are not floats: integers, seeds and categories
 
     def member(self, member: int) -> Member:
         row = int(self.ids.searchsorted(member))
-        solver, *runs = self.channels[row]
-        inputs = dict(zip(self.names, self.values[row].tolist(), strict=True))
+        solver, *runs = self.channels[row].tolist()
+        numbers = dict(zip(self.names, self.values[row].tolist(), strict=True))
+        inputs = numbers | {name: column[row] for name, column in self.exact.items()}
+        recorded = {name: number for name, number in numbers.items() if not math.isnan(number)}
         controls = tuple(name for name, run in zip(self.controls, runs, strict=True) if run)
-        return Member(member, inputs, "high" if solver else "low", controls)
+        return Member(member, inputs, "high" if solver else "low", controls, recorded)
+
+    def select(self, rows: Mask) -> "Design":
+        exact = {name: list(compress(column, rows)) for name, column in self.exact.items()}
+        return replace(
+            self, ids=self.ids[rows], values=self.values[rows], channels=self.channels[rows], exact=exact
+        )
 
     def order(self, seed: int) -> list[int]:
         """The members to run. Every start of this list is a fair sample, with its share of each kind."""
@@ -94,19 +119,26 @@ class Design:
         return order
 
     def save(self, state: Path) -> None:
-        about = {"format": _FORMAT, "source": self.source, "names": self.names, "controls": self.controls}
+        about = {"format": 1, "source": self.source, "names": self.names, "controls": self.controls}
+        arrays: dict[str, Any] = {"ids": self.ids, "values": self.values, "channels": self.channels}
+        if self.exact:
+            about["format"], arrays["exact"] = _FORMAT, json.dumps(self.exact).encode()
         with atomically(state / FILE) as file:
-            np.savez(file, about=json.dumps(about), ids=self.ids, values=self.values, channels=self.channels)
+            np.savez(file, about=json.dumps(about), **arrays)
 
 
-def make_design(study: StudySpec, request: DesignOptions, state: Path) -> Design:
-    """The design for `request`, which agrees with all that `state` holds. Nothing is written."""
+def make_design(study: StudySpec, request: DesignOptions, state: Path, seen: Seen | None = None) -> Design:
+    """The design for `request`, which agrees with all that `state` holds. Nothing is written.
+
+    `seen` has the recorded inputs of each member that the server knows. Default: those in its log in `state`.
+    """
     controls = sorted({name for each in study.fields.values() for name in each.controls})
     for name in request.controls:
         if name not in controls:
             raise UsageError(f"--control: the study has no control {name!r}. {choices(name, controls)}")
-    journal = state / JOURNAL
-    seen = {each.member: each.inputs for each in read_journal(journal, 0)[0]} if journal.exists() else {}
+    if seen is None:
+        log = state / JOURNAL
+        seen = {each.member: each.inputs for each in read_journal(log, 0)[0]} if log.exists() else {}
     stored = _load(state) if seen else None
     if stored and stored.source != request.source:
         raise UsageError(
@@ -116,7 +148,7 @@ def make_design(study: StudySpec, request: DesignOptions, state: Path) -> Design
     if stored and stored.controls != controls:
         raise UsageError(f"the study's controls have changed since {state} was made: restore them, {_AGAIN}")
     if request.table:
-        design = _from_table(request.table, request, controls, stored, seen)
+        design = _from_table(request.table, study.inputs, request, controls, stored, seen)
     else:
         design = _from_laws(study, request, controls, stored, seen)
     _check_strangers(design, stored, seen, state)
@@ -139,8 +171,10 @@ def _from_laws(
             )
     if stored and stored.names != names:
         raise UsageError(f"the study's inputs were {stored.names}, and are {names}: restore them, {_AGAIN}")
+    if stored and stored.exact.keys() != {name for name in names if not study.inputs[name].continuous}:
+        raise UsageError(f"an input's law has changed since members ran: restore it, {_AGAIN}")
     before = stored or _blank(
-        request.source, names, controls, np.empty(0, np.int64), np.empty((0, len(names)))
+        request.source, names, controls, np.empty(0, np.int64), np.empty((0, len(names))), {}
     )
     kept, low = _locked(before, seen), before.ids >= FIRST_EXTRA
     lacking = np.maximum(extras - kept[low].sum(axis=0), 0)
@@ -148,11 +182,15 @@ def _from_laws(
     if sum(wanted) > limits.MEMBERS:
         raise UsageError(f"{sum(wanted):,} members are over a study's limit of {limits.MEMBERS:,}")
     ids, values = [], []
+    discrete: dict[str, list[Value]] = {}
     for pool, first, rows, size in zip(("high", "low"), (0, FIRST_EXTRA), (~low, low), wanted, strict=True):
-        have = int(rows.sum())  # what was drawn is kept, since a library's release may change the draws
-        values += [before.values[rows], draw(study.inputs, request.design, request.seed, pool, have, size)]
-        ids.append(first + np.arange(max(have, size)))
-    design = _blank(request.source, names, controls, np.concatenate(ids), np.concatenate(values))
+        old = before.select(rows)  # what was drawn is kept, since a library's release may change the draws
+        numbers, drawn = draw(study.inputs, request.design, request.seed, pool, len(old.ids), size)
+        values += [old.values, numbers]
+        for name, column in drawn.items():
+            discrete.setdefault(name, []).extend([*old.exact.get(name, ()), *column])
+        ids.append(first + np.arange(max(len(old.ids), size)))
+    design = _blank(request.source, names, controls, np.concatenate(ids), np.concatenate(values), discrete)
     design.channels[design.ids.searchsorted(before.ids)] = kept
     free = ~design.channels.any(axis=1)
     design.channels[free & (design.ids < members)] = paired
@@ -161,17 +199,26 @@ def _from_laws(
 
 
 def _from_table(
-    table: InputTable, request: DesignOptions, controls: list[str], stored: Design | None, seen: Seen
+    table: InputTable,
+    laws: Mapping[str, InputSpec],
+    request: DesignOptions,
+    controls: list[str],
+    stored: Design | None,
+    seen: Seen,
 ) -> Design:
     paired, extras = request.plan(controls)
     names, rows = sorted(table.columns), np.argsort(table.members)
-    values = np.array([table.columns[name] for name in names]).reshape(len(names), len(rows)).T[rows]
-    design = _blank(request.source, names, controls, np.array(table.members, np.int64)[rows], values)
+    ids = np.array(table.members, np.int64)[rows]
+    design = _blank(request.source, names, controls, ids, np.empty((len(rows), len(names))), {})
+    for index, name in enumerate(names):
+        column = [table.columns[name][row] for row in rows.tolist()]
+        design.values[:, index] = _recorded(column, laws.get(name))
+        if not all(isinstance(value, float) for value in column):
+            design.exact[name] = column
     if stored:
         kept = _locked(stored, seen)
-        fixed = kept.any(axis=1)
-        stored = replace(stored, ids=stored.ids[fixed], values=stored.values[fixed], channels=kept[fixed])
-        _check_unchanged(table, design, stored)
+        stored = replace(stored, channels=kept).select(kept.any(axis=1))
+        _keep_inputs(table, design, stored)
         design.channels[design.ids.searchsorted(stored.ids)] = stored.channels
     solver = design.channels[:, 0]
     lacking = np.maximum(extras - design.channels[~solver].sum(axis=0), 0)
@@ -187,8 +234,23 @@ def _from_table(
     return design
 
 
-def _blank(source: str, names: list[str], controls: list[str], ids: Ints, values: Floats) -> Design:
-    return Design(source, names, controls, ids, values, np.zeros((len(ids), 1 + len(controls)), np.bool_))
+def _recorded(column: list[Value], law: InputSpec | None) -> list[float]:
+    """What the server records of a column of a table."""
+    places = {label: float(place) for place, label in enumerate(law.labels if law else ())}
+    return [places.get(value, math.nan) if isinstance(value, str) else float(value) for value in column]
+
+
+def _blank(
+    source: str,
+    names: list[str],
+    controls: list[str],
+    ids: Ints,
+    values: Floats,
+    exact: dict[str, list[Value]],
+) -> Design:
+    """A design in which no member is to be run yet."""
+    channels = np.zeros((len(ids), 1 + len(controls)), np.bool_)
+    return Design(source, names, controls, ids, values, channels, exact)
 
 
 def _shuffled(ids: Ints, seed: int) -> NDArray[np.intp]:
@@ -206,20 +268,25 @@ def _nest(channels: Mask, rows: NDArray[np.intp], counts: Ints) -> None:
     channels[rows] = np.arange(len(rows))[:, None] < counts
 
 
-def _check_unchanged(table: InputTable, design: Design, stored: Design) -> None:
+def _keep_inputs(table: InputTable, design: Design, stored: Design) -> None:
+    """Refuse a table in which a member of `stored` has changed, and give each exactly what it ran with."""
     advice = f"A member that has run keeps its inputs: restore the file (new rows go at its end), {_AGAIN}."
     if stored.names != design.names:
         raise UsageError(f"{table.path} had the inputs {stored.names}, and has {design.names}. {advice}")
     for member in np.setdiff1d(stored.ids, design.ids)[:1]:
         raise UsageError(f"{table.path} no longer has member {member}. {advice}")
-    now = design.values[design.ids.searchsorted(stored.ids)]
-    for row, column in np.argwhere(now != stored.values)[:1]:
-        member, name = int(stored.ids[row]), stored.names[column]
-        raise UsageError(
-            f"{table.path}, line {table.lines[table.members.index(member)]}: member {member} ran with "
-            f"{name} = {exact(float(stored.values[row, column]))}, and now has "
-            f"{exact(float(now[row, column]))}. {advice}"
-        )
+    rows = design.ids.searchsorted(stored.ids).tolist()
+    for index, name in enumerate(stored.names):
+        before = stored.exact.get(name) or stored.values[:, index].tolist()
+        now = design.exact.get(name) or design.values[:, index].tolist()
+        for member, row, old in zip(stored.ids.tolist(), rows, before, strict=True):
+            if isinstance(old, float) and isinstance(now[row], int) and float(now[row]) == old:
+                now[row] = old  # format 1 rounded long seeds, and a rerun must compute the same values
+            elif now[row] != old:
+                raise UsageError(
+                    f"{table.path}, line {table.lines[table.members.index(member)]}: member {member} ran "
+                    f"with {name} = {exact(old)}, and now has {exact(now[row])}. {advice}"
+                )
 
 
 def _check_strangers(design: Design, stored: Design | None, seen: Seen, state: Path) -> None:
@@ -227,7 +294,7 @@ def _check_strangers(design: Design, stored: Design | None, seen: Seen, state: P
     ours = stored.ids[stored.channels.any(axis=1)] if stored else np.empty(0, np.int64)
     strangers = np.setdiff1d(list(seen), ours)
     for member in np.intersect1d(strangers, design.ids[design.channels.any(axis=1)]).astype(int).tolist():
-        was, now = seen[member], design.member(member).inputs
+        was, now = seen[member], design.member(member).numbers
         if was.keys() != now.keys() or not all(math.isclose(was[n], now[n], rel_tol=1e-12) for n in now):
             raise UsageError(
                 f"{state} already has a member {member}, with {dict(was) or 'no inputs'}, and this run would "
@@ -243,7 +310,8 @@ def _load(state: Path) -> Design | None:
             if about["format"] > _FORMAT:
                 raise StateError(f"{path} has format {about['format']}: it needs a later release of Fractile")
             arrays = file["ids"], file["values"], file["channels"]
-            return Design(about["source"], about["names"], about["controls"], *arrays)
+            typed = json.loads(file["exact"].item()) if about["format"] > 1 else {}
+            return Design(about["source"], about["names"], about["controls"], *arrays, typed)
     except FileNotFoundError:
         return None
     except (OSError, ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile) as error:

@@ -6,9 +6,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fractile_protocol.errors import StudyError
-from fractile_protocol.inputs import InputSpec
+from fractile_protocol.copula import copula_factor, correlations
+from fractile_protocol.errors import StudyError, UsageError
+from fractile_protocol.laws import InputSpec, Value
 from fractile_server.support.types import Floats
+
+DESIGNS = ("random", "lhs", "sobol")
 
 _BITS = 52
 _BELOW_ONE = 1 - 2.0**-53
@@ -25,28 +28,85 @@ def uniforms(stop: int, *key: object) -> Floats:
     return np.asarray((whole + 0.5) / 2.0**_BITS, np.float64)
 
 
-def draw(laws: Mapping[str, InputSpec], design: str, seed: int, pool: str, start: int, stop: int) -> Floats:
-    """Rows `start` to `stop` of a design, with a column for each law in the order of their names.
+def draw(
+    laws: Mapping[str, InputSpec], design: str, seed: int, pool: str, start: int, stop: int
+) -> tuple[Floats, dict[str, list[Value]]]:
+    """Rows `start` to `stop` of a design.
 
     Monte Carlo and Sobol' rows do not depend on `start` and `stop`. A Latin hypercube is one of its own over
     just these rows. Different pools are independent.
+
+    Returns:
+        The numbers that the server records, with a column for each law in the order of their names; and for
+        each discrete input, the integers or categories that the model gets.
     """
     names = sorted(laws)
-    if not names or start >= stop:
-        return np.empty((max(stop - start, 0), len(names)))
-    from fractile.robustness import law_from_spec
-
+    discrete: dict[str, list[Value]] = {name: [] for name in names if not laws[name].continuous}
+    numbers = np.empty((max(stop - start, 0), len(names)))
+    if not numbers.size:
+        return numbers, discrete
     if design == "sobol":
-        orders = list(_sobol(len(names), start, stop, seed, pool).T)
+        orders = dict(zip(names, _sobol(len(names), start, stop, seed, pool).T, strict=True))
     elif design == "lhs":
-        orders = [_strata(stop - start, seed, pool, name, start) for name in names]
+        orders = {name: _strata(stop - start, seed, pool, name, start) for name in names}
     else:
-        orders = [uniforms(stop, seed, pool, name)[start:] for name in names]
-    columns = [law_from_spec(laws[name]).ppf(u) for name, u in zip(names, orders, strict=True)]
-    for name, column in zip(names, columns, strict=True):
-        if not np.isfinite(column).all():
-            raise StudyError(f"inputs.{name}: its law gives values that are not finite: check its parameters")
-    return np.column_stack(columns)
+        orders = {name: uniforms(stop, seed, pool, name)[start:] for name in names}
+    if correlations(laws):
+        orders |= _correlate(laws, orders, keep_strata=design == "lhs")
+    for column, name in enumerate(names):
+        if laws[name].law == "integer":
+            low_bits = _stream("low bits", seed, pool, name).random_raw(stop)[start:]
+            numbers[:, column] = discrete[name] = _integers(laws[name], orders[name], low_bits.tolist())
+            continue
+        numbers[:, column] = _quantiles(name, laws[name], orders[name])
+        if name in discrete:
+            distinct, places = np.unique(numbers[:, column], return_inverse=True)
+            values = [laws[name].value(number) for number in distinct.tolist()]
+            discrete[name] = [values[place] for place in places]
+    return numbers, discrete
+
+
+def _quantiles(name: str, spec: InputSpec, orders: Floats) -> Floats:
+    from fractile._laws import distribution  # it loads SciPy, which a table of inputs does not need
+
+    try:
+        values = distribution(spec).ppf(orders)
+    except UsageError as error:
+        raise StudyError(f"inputs.{name}: {error}") from None
+    if not np.isfinite(values).all():
+        raise StudyError(f"inputs.{name}: its law gives values that are not finite: check its parameters")
+    return values
+
+
+def _integers(spec: InputSpec, orders: Floats, low_bits: list[int]) -> list[Value]:
+    """Exact over any range. An order has only 52 bits, so `low_bits` fill the last digits of a seed."""
+    low, high = (int(end or 0) for end in spec.bounds or ())
+    high_bits = (orders * 2.0**_BITS).astype(np.int64).tolist()
+    fractions = (first << 64 | last for first, last in zip(high_bits, low_bits, strict=True))
+    return [low + (fraction * (high - low + 1) >> (_BITS + 64)) for fraction in fractions]
+
+
+def _correlate(
+    laws: Mapping[str, InputSpec], orders: Mapping[str, Floats], keep_strata: bool
+) -> dict[str, Floats]:
+    """The orders of the correlated inputs under their Gaussian copula.
+
+    With `keep_strata`, each input keeps its own orders and takes only their ranks from the copula, so that a
+    Latin hypercube stays one (Iman and Conover, 1982).
+    """
+    from scipy import special
+
+    names, factor = copula_factor(laws)
+    independent = [special.ndtri(orders[name]) for name in names]
+    joined = {}
+    for name, row in zip(names, factor, strict=True):
+        # A matrix product would round in a way that depends on the number of members.
+        scores = sum(weight * column for weight, column in zip(row, independent, strict=True))
+        if keep_strata:
+            joined[name] = np.sort(orders[name])[np.argsort(np.argsort(scores, kind="stable"))]
+        else:
+            joined[name] = np.clip(special.ndtr(scores), 1 - _BELOW_ONE, _BELOW_ONE)
+    return joined
 
 
 def _strata(size: int, *key: object) -> Floats:
