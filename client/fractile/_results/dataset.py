@@ -11,18 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fractile._results.reader import FieldResults, Results
-from fractile._results.sources import Source, Variable
+from fractile._results.variables import Axis, Source, Variable
+from fractile_protocol.study import COMPONENT
 
 if TYPE_CHECKING:
     import xarray
 
-_STATES = ("done", "running", "incomplete", "absent")
-_AXIS_TITLES = {
-    "quantile": "order of the quantile",
-    "threshold": "threshold",
-    "input": "perturbed input",
-    "delta": "Fisher-Rao distance from the input's law",
-}
+_STATES = ("done", "running", "incomplete", "absent", "diverged", "excluded")
 
 
 class Constant(NamedTuple):
@@ -73,12 +68,13 @@ class DatasetLayout:
         for field, source in sources:
             self._name(field, source if source.plain else None)
         for field in results.fields:
-            self._axis(field, "quantile")
+            self._axis(field, _orders(field))
         grids = {field: self._grid(field) for field in results.fields}
         for field, source in sources:
             self._name(field, None if source.plain else source)
             steps = self._steps(field, source)
-            cells = grids[field] if source.ids is None else self._chosen_cells(field, source)
+            whole = (*grids[field], *self._components(field))
+            cells = whole if source.ids is None else self._chosen_cells(field, source)
             for variable in source.variables:
                 variable.dims = (*(self._axis(field, axis) for axis in variable.axes), *steps, *cells)
                 self.variables.append(variable)
@@ -125,12 +121,15 @@ class DatasetLayout:
     def _auxiliary(self, field: FieldResults, wish: str) -> str:
         return self._names.claim(wish, f"{field.name}_{wish}".replace(" ", "_"))  # CF lists them with spaces
 
-    def _axis(self, field: FieldResults, axis: str) -> str:
-        labels, units = tuple(field.labels[axis]), field.spec.units if axis == "threshold" else ""
-        dim, new = self._dim(field, axis, len(labels), ("axis", labels, units))
+    def _axis(self, field: FieldResults, axis: Axis) -> str:
+        dim, new = self._dim(field, axis.name, len(axis.labels), ("axis", axis.labels, axis.units))
         if new:
-            self._label(dim, dim, labels, _AXIS_TITLES[axis], units)
+            self._label(dim, dim, axis.labels, axis.title, axis.units)
         return dim
+
+    def _components(self, field: FieldResults) -> tuple[str, ...]:
+        names = field.spec.components
+        return (self._axis(field, Axis(COMPONENT, names, "component of the vector")),) if names else ()
 
     def _grid(self, field: FieldResults) -> tuple[str, ...]:
         spec, geometry = field.spec, field.geometry
@@ -157,7 +156,7 @@ class DatasetLayout:
         if spec.steps == (0,) and times is None:
             return ()
         self._stepped.add(source)
-        prefix = "" if source.steps == spec.steps else "robustness_"
+        prefix = "" if source.steps == spec.steps else f"{source.scope}_"
         if times is not None:
             times = times[[spec.step_index[step] for step in source.steps]]
         key = "steps", source.steps, None if times is None else times.tobytes(), field.geometry.time_units
@@ -172,7 +171,7 @@ class DatasetLayout:
 
     def _chosen_cells(self, field: FieldResults, source: Source) -> tuple[str, ...]:
         assert source.ids is not None
-        dim, new = self._dim(field, "robustness_cell", len(source.ids), ("cells", source.ids.tobytes()))
+        dim, new = self._dim(field, f"{source.scope}_cell", len(source.ids), ("cells", source.ids.tobytes()))
         if new:
             self._label(dim, dim, source.ids, "flat C-order id of the cell")
         return (dim,)
@@ -189,6 +188,14 @@ class DatasetLayout:
         flags = {"flag_values": np.arange(len(_STATES), dtype=np.int8), "flag_meanings": " ".join(_STATES)}
         attrs = {"long_name": "how much of the member is in the maps"} | flags
         self.members[self._names.claim("member_state")] = Constant(dim, states, attrs)
+        if suspects := self.results.suspects:
+            marks = np.isin(self.coordinates[dim].values, suspects).astype(np.int8)
+            attrs = {
+                "long_name": "whether the member has values far beyond those of the others",
+                "flag_values": np.arange(2, dtype=np.int8),
+                "flag_meanings": "ordinary suspect",
+            }
+            self.members[self._names.claim("member_suspect")] = Constant(dim, marks, attrs)
         for name in dict.fromkeys(key for item in items for key in item["inputs"]):
             values = np.array([item["inputs"].get(name, np.nan) for item in items], dtype=np.float64)
             self.members[self._names.claim(f"input_{name}")] = Constant(dim, values, {"long_name": name})
@@ -196,11 +203,22 @@ class DatasetLayout:
     def _link_counts(self) -> None:
         for field in self.results.fields:
             variables = [variable for source in field.sources for variable in source.variables]
-            counts = {v.attrs.get("view"): v for v in variables if v.dtype is np.int64}
+            counts = {v.attrs.get("view"): v for v in variables if v.label == _count_label(v)}
             for variable in variables:
                 count = counts[variable.attrs.get("view")]
                 if variable is not count and set(count.dims) <= set(variable.dims) and " " not in count.name:
                     variable.attrs["ancillary_variables"] = count.name
+
+
+def _count_label(variable: Variable) -> str:
+    """The label of the count map that goes with a variable."""
+    return f"{variable.attrs['view']}_count" if "view" in variable.attrs else "count"
+
+
+def _orders(field: FieldResults) -> Axis:
+    """The axis of the field's own quantile maps."""
+    variables = (variable for source in field.sources for variable in source.variables)
+    return next(variable.axes[0] for variable in variables if variable.label == "quantiles")
 
 
 def to_xarray(results: Results) -> "xarray.Dataset":

@@ -4,28 +4,28 @@ import itertools
 import json
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fractile._results.sources import FieldSources, Ids, Source, Variable
+from fractile._http import Client
+from fractile._results.sources import field_sources
+from fractile._results.variables import FieldReader, Ids, Source, Variable
 from fractile._shared.geometry import Geometry, Mesh
 from fractile_protocol.errors import UsageError, choices
 from fractile_protocol.study import parse_study
 
-if TYPE_CHECKING:
-    from fractile.study import Study
-
 _SERIES_VALUES = 1 << 18  # cells times steps, up to which all the steps are read together
+_OWING = ("running", "incomplete", "absent")  # the states of members that have yet to deliver
 
 
 class FieldResults:
-    def __init__(self, finder: FieldSources, mesh: Mesh | None) -> None:
-        self.name, self.spec = finder.name, finder.spec
+    def __init__(self, reader: FieldReader, mesh: Mesh | None) -> None:
+        self.name, self.spec = reader.name, reader.spec
         self.geometry = Geometry(self.spec, mesh)
-        self.sources = list(finder)
-        self.labels, self.doubts = finder.labels, finder.doubts
+        self.sources = list(field_sources(reader))
+        self.doubts = reader.doubts
 
     def batches(self, cells: int) -> list[tuple[int, ...]]:
         """The steps, one at a time; or all at once, if so few cells over so many steps are small."""
@@ -39,7 +39,7 @@ class FieldResults:
         return [column for source in self.sources for v in source.variables for column in self._split(v)]
 
     def _split(self, variable: Variable) -> list[tuple[str, Variable]]:
-        entries = itertools.product(*(self.labels[axis] for axis in variable.axes))
+        entries = itertools.product(*(axis.labels for axis in variable.axes))
         return [("_".join([variable.label, *map(str, entry)]), variable) for entry in entries]
 
     def read_columns(self, steps: Sequence[int], cells: Ids | None = None) -> Iterator[NDArray[Any]]:
@@ -54,15 +54,14 @@ class FieldResults:
                 asked = cells[places]
             arrays = source.read([steps[row] for row in rows], asked) if rows else None
             for index, variable in enumerate(source.variables):
-                for entry in np.ndindex(*(len(self.labels[axis]) for axis in variable.axes)):
+                for entry in np.ndindex(variable.sizes):
                     if arrays and places is None and len(rows) == len(steps):
                         yield arrays[index][entry].astype(variable.dtype, copy=False)
                         continue
                     values = np.full(shape, np.nan)
                     if arrays:
-                        values[rows if places is None else np.ix_(np.array(rows), places)] = arrays[index][
-                            entry
-                        ]
+                        known = rows if places is None else np.ix_(np.array(rows), places)
+                        values[known] = arrays[index][entry]
                     yield values
 
     def read_blocks(self) -> Iterator[tuple[Source, slice, Sequence[NDArray[Any]]]]:
@@ -77,17 +76,26 @@ class FieldResults:
 
 
 class Results:
-    """The chosen fields of a study; by default, all."""
+    """The chosen fields of a study; by default, all.
+
+    `orders` and `thresholds` take the place of the declared ones in the fields that keep a sketch.
+    """
 
     def __init__(
-        self, study: "Study", fields: str | Iterable[str] | None = None, confidence: float = 0.95
+        self,
+        client: Client,
+        fields: str | Iterable[str] | None = None,
+        confidence: float = 0.95,
+        orders: Iterable[float] = (),
+        thresholds: Iterable[float] = (),
     ) -> None:
         if not 0 < confidence < 1:
             raise UsageError(f"confidence lies between 0 and 1, such as 0.95; got {confidence!r}")
-        self._study = study
-        self.info = study.info()
+        self._client = client
+        self.info = client.info()
         self.definition = definition = parse_study(self.info["definition"])
         names = [fields] if isinstance(fields, str) else list(definition.fields if fields is None else fields)
+        asked = [tuple(sorted(set(map(float, given)))) for given in (orders, thresholds)]
         meshes: dict[object, Mesh] = {}
         self.fields: list[FieldResults] = []
         for name in dict.fromkeys(names):
@@ -95,11 +103,26 @@ class Results:
                 raise UsageError(f"the study has no field {name!r}. {choices(name, definition.fields)}")
             spec = definition.fields[name]
             if spec.mesh and (spec.mesh, spec.cells) not in meshes:
-                meshes[spec.mesh, spec.cells] = study._mesh(name)
-            finder = FieldSources(study, self.info, definition, name, float(confidence))
-            self.fields.append(FieldResults(finder, meshes.get((spec.mesh, spec.cells))))
-        self.members = study.members()
-        self.missing = [item["member"] for item in self.members if item["state"] != "done"]
+                meshes[spec.mesh, spec.cells] = client.mesh(name)
+            reader = FieldReader(client, self.info, definition, name, float(confidence), asked[0], asked[1])
+            self.fields.append(FieldResults(reader, meshes.get((spec.mesh, spec.cells))))
+        if any(asked) and all(field.spec.estimator != "sketch" for field in self.fields):
+            raise UsageError('other orders and thresholds need a field with estimator = "sketch"')
+        self.members = client.members()
+        self.missing = [item["member"] for item in self.members if item["state"] in _OWING]
+        # A server of an earlier release has none of these.
+        self.diverged = sorted({item["member"] for item in self.info.get("diverged", ())})
+        self.excluded = sorted(self.info.get("excluded", ()))
+        self.suspects = list(dict.fromkeys(item["member"] for item in self.info.get("suspects", ())))
+
+    def tallies(self) -> dict[str, int]:
+        """How many members the maps lack, by cause, and how many suspects they hold."""
+        return {
+            "members_missing": len(self.missing),
+            "members_diverged": len(self.diverged),
+            "members_excluded": len(self.excluded),
+            "members_suspect": len(self.suspects),
+        }
 
     def warnings(self) -> list[str]:
         """What a reader of the results must know. Ask once they have been read."""
@@ -112,7 +135,7 @@ class Results:
             )
         elif not self.members:
             lines.insert(0, "no member has run: the maps are empty")
-        if self.info["live"] and _intake(self._study.info()) != _intake(self.info):
+        if self.info["live"] and _intake(self._client.info()) != _intake(self.info):
             lines.append("members pushed while the maps were read: maps read later hold more of them")
         return lines + [line for field in self.fields for line in field.doubts.values()]
 
@@ -126,8 +149,11 @@ class Results:
             "history": f"{now}: read from {origin}",
             "study_id": info["id"],
             "study_definition": json.dumps(info["definition"]),
-            "members_done": len(self.members) - len(self.missing),
-            "members_missing": len(self.missing),
+            "members_done": sum(item["state"] == "done" for item in self.members),
+            **self.tallies(),
+            **{
+                key: json.dumps(info[key]) for key in ("suspects", "diverged", "order_check") if info.get(key)
+            },
             "values_skipped": info["progress"]["tallies"]["skipped"],
             "warnings": "\n".join(self.warnings()),
         }

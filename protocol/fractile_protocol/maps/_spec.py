@@ -42,3 +42,10 @@ class MapSpec:
     def units(self, field_units: str) -> str:
         """Its units for a field in `field_units`. A pure number has none."""
         return raised_units(difference_units(field_units) if self.spread else field_units, self.power)
+
+    def overflow_warning(self, field: str) -> str:
+        """What to tell the reader of this map when it has overflowed."""
+        return (
+            f"the values of {field!r} are so large that its {self.title} overflowed, and is infinite in some "
+            "cells: a member has probably diverged"
+        )

@@ -27,11 +27,25 @@ def export(
         Option(metavar="PLACE", help="A probe for CSV, such as x=10,y=5, or a cell id. May be repeated."),
     ] = None,
     confidence: ConfidenceOption = 0.95,
+    order: Annotated[
+        list[float] | None, Option(help="For fields with a sketch, any order. May be repeated.")
+    ] = None,
+    threshold: Annotated[
+        list[float] | None, Option(help="For fields with a sketch, any threshold. May be repeated.")
+    ] = None,
 ) -> None:
     """Write a study's results as NetCDF, Zarr, VTK series for ParaView, or CSV."""
     from fractile.study import Study
     from fractile_server.results import export as formats
 
     with Study(server) as study:
-        formats.export(study, output, fields=field or None, probes=at or (), confidence=confidence)
+        formats.export(
+            study,
+            output,
+            fields=field or None,
+            probes=at or (),
+            confidence=confidence,
+            orders=order or (),
+            thresholds=threshold or (),
+        )
     console().print(f"Wrote {output}")

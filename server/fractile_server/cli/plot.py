@@ -16,6 +16,8 @@ def plot(
     step: Annotated[int | None, Option(help="Default: the last; for one cell, all.")] = None,
     statistic: Annotated[str, Option(help="Any map: mean, exceedance, interval, count...")] = "quantiles",
     order: Annotated[list[float] | None, Option(help="Of the quantiles. May be repeated.")] = None,
+    threshold: Annotated[list[float] | None, Option(help="Of the exceedance. May be repeated.")] = None,
+    component: Annotated[str | None, Option(help="Of a vector field. Default: the first.")] = None,
     view: Annotated[str | None, Option(help="A conditional view, or one perturbed law.")] = None,
     at: Annotated[
         str | None,
@@ -32,7 +34,20 @@ def plot(
     from fractile.study import Study
     from fractile_server.results import plots
 
-    request = plots.PlotOptions(field, step, statistic, order or (), view, at, pli, log, limits, confidence)
+    request = plots.PlotOptions(
+        field=field,
+        step=step,
+        statistic=statistic,
+        orders=order or (),
+        thresholds=threshold or (),
+        component=component,
+        view=view,
+        at=at,
+        pli=pli,
+        log=log,
+        limits=limits,
+        confidence=confidence,
+    )
     with Study(server) as study:
         plots.plot(study, output, request)
     console().print(f"Wrote {output}")

@@ -18,17 +18,19 @@ class Location(NamedTuple):
 
     geometry: Geometry
     fixed: dict[int, int]
+    component: int | None = None  # of a vector field; None for all of them
 
     @property
     def free(self) -> list[int]:
         return [axis for axis in range(len(self.geometry.dims)) if axis not in self.fixed]
 
     def cells(self) -> NDArray[np.int64]:
-        """Its flat ids, as an array over the free axes."""
-        shape = self.geometry.spec.shape
+        """Its flat ids, as an array over the free axes, and over a vector's components if none is chosen."""
+        spec = self.geometry.spec
+        fixed = self.fixed if self.component is None else self.fixed | {len(spec.shape): self.component}
         ids = np.zeros((), np.int64)
-        for axis, size in enumerate(shape):
-            ids = np.add.outer(ids * size, self.fixed[axis] if axis in self.fixed else np.arange(size))
+        for axis, size in enumerate(spec.array_shape):
+            ids = np.add.outer(ids * size, fixed[axis] if axis in fixed else np.arange(size))
         return np.asarray(ids)
 
     def describe(self) -> str:
@@ -57,7 +59,7 @@ def parse_place(text: str) -> Place:
 
 def positions(geometry: Geometry, cells: Sequence[int] | NDArray[np.int64]) -> dict[str, Floats]:
     """Where cells lie: by dim on a grid, and by x, y and z on a mesh."""
-    ids = np.asarray(cells, dtype=np.int64)
+    ids = np.asarray(cells, dtype=np.int64) // max(len(geometry.spec.components), 1)
     if geometry.points is not None:
         return dict(zip("xyz", geometry.points[ids].T, strict=False))
     indices = np.unravel_index(ids, geometry.spec.shape) if geometry.dims else ()
@@ -70,7 +72,9 @@ def locate(field: str, geometry: Geometry, place: Place) -> Location:
     if isinstance(place, int):
         if place >= spec.cells:
             raise UsageError(f"--at {place}: the cell ids of {field!r} go from 0 to {spec.cells - 1}")
-        return Location(geometry, dict(enumerate(map(int, np.unravel_index(place, spec.shape)))))
+        index = [int(each) for each in np.unravel_index(place, spec.array_shape)]
+        component = index.pop() if spec.components else None
+        return Location(geometry, dict(enumerate(index)), component)
     known = list(positions(geometry, []))
     for dim, value in place.items():
         if dim not in known:

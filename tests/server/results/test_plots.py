@@ -1,6 +1,6 @@
 import itertools
 
-import matplotlib.style
+import matplotlib
 import meshio
 import numpy as np
 import pytest
@@ -12,7 +12,6 @@ from fractile_protocol.study import parse_study
 from fractile_server.readers.mesh_file import read_meshes
 from fractile_server.results.plots import PlotOptions, draw, plot
 from fractile_server.results.plots.faces import outer_faces
-from fractile_server.results.plots.frame import STYLE
 from fractile_server.results.plots.subject import labelled
 
 pytestmark = pytest.mark.filterwarnings("ignore:robustness")
@@ -20,8 +19,7 @@ equal = np.testing.assert_array_equal
 
 
 def drawn(done, *arguments, **options):
-    with matplotlib.style.context(STYLE):
-        return draw(done.study, PlotOptions(*arguments, **options))[0]
+    return draw(done.study._client, PlotOptions(*arguments, **options))[0]
 
 
 def colour_at(figure, *place):

@@ -28,6 +28,8 @@ def export(
     fields: Sequence[str] | None = None,
     probes: Sequence[str] = (),
     confidence: float = 0.95,
+    orders: Sequence[float] = (),
+    thresholds: Sequence[float] = (),
 ) -> None:
     """Write the results in the format that the suffix of `path` names: all of them, or nothing.
 
@@ -43,7 +45,7 @@ def export(
         warnings.catch_warnings(action="ignore", category=UserWarning),  # all are printed below, once
         replacing(path, folder=suffix in (".zarr", ".vtk")) as draft,
     ):
-        results = Results(study, fields, confidence)
+        results = Results(study._client, fields, confidence, orders, thresholds)
         if suffix == ".csv":
             said = write_csv(results, draft, probes)
         else:

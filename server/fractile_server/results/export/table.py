@@ -12,20 +12,25 @@ import numpy as np
 
 from fractile._results.dataset import Names
 from fractile._results.reader import FieldResults, Results
-from fractile._results.sources import Ids
+from fractile._results.variables import Ids
 from fractile_protocol.errors import UsageError
+from fractile_protocol.study import COMPONENT
 from fractile_server.results.places import locate, parse_place, positions
 
 _WHOLE = 1000  # cells up to which a field is taken for a list of probes
 _FIRST = ("field", "units", "step", "time", "cell")
-_LAST = ("members_missing", "warnings")
 
 
 def write_csv(results: Results, path: Path, probes: Sequence[str]) -> str:
     """Returns the warnings that it wrote."""
     chosen = _choose(results, probes)
     names = Names()  # none starts like a formula
-    names.taken.update(_FIRST, _LAST)
+    tallies = results.tallies()
+    # Scripts may count on the first columns and on the last two, so the others stand between them.
+    has_vectors = any(field.spec.components for field in chosen)
+    leading = [*_FIRST, *[COMPONENT] * has_vectors]
+    trailing = [*sorted(tallies, key=lambda name: name == "members_missing"), "warnings"]
+    names.taken.update(leading, trailing)
     # A column is told from another of the same name by its kind, and by how many the field has before it.
     keys = {field: _keys(field) for field in chosen}
     everything = dict.fromkeys(key for own in keys.values() for key in own)
@@ -40,7 +45,7 @@ def write_csv(results: Results, path: Path, probes: Sequence[str]) -> str:
                 rest: list[Any] = [""] * len(places)
                 for key, value in zip(keys[field], values, strict=True):
                     rest[places[key]] = "" if math.isnan(value) else value
-                yield [*first, *rest, len(results.missing), ""]
+                yield [*first[: len(leading)], *rest, *(tallies[name] for name in trailing[:-1]), ""]
 
     # The first row carries the warnings, which are known only once all the others have been read.
     with tempfile.TemporaryFile("w+", encoding="utf-8", newline="", dir=path.parent) as others:
@@ -52,7 +57,7 @@ def write_csv(results: Results, path: Path, probes: Sequence[str]) -> str:
             lines.append(f"left out, for want of probes: {', '.join(left_out)}. Choose cells with --at.")
         others.seek(0)
         with path.open("w", encoding="utf-8", newline="") as file:
-            header = [*_FIRST, *(headings[key] for key in order), *_LAST]
+            header = [*leading, *(headings[key] for key in order), *trailing]
             csv.writer(file).writerows([header, [*first[:-1], _text(" | ".join(lines))]])
             shutil.copyfileobj(others, file)
     return "\n".join(lines)
@@ -61,7 +66,7 @@ def write_csv(results: Results, path: Path, probes: Sequence[str]) -> str:
 def _choose(results: Results, probes: Sequence[str]) -> dict[FieldResults, Ids]:
     """Scalars; and each probe in the fields that have its dims, or with no probes the small fields."""
     found: dict[FieldResults, list[Ids]] = {
-        field: [np.arange(field.spec.cells)] if field.spec.cells <= (1 if probes else _WHOLE) else []
+        field: [np.arange(field.spec.cells)] if _is_taken_whole(field, probes) else []
         for field in results.fields
     }
     for text in probes:
@@ -86,6 +91,10 @@ def _choose(results: Results, probes: Sequence[str]) -> dict[FieldResults, Ids]:
     }
 
 
+def _is_taken_whole(field: FieldResults, probes: Sequence[str]) -> bool:
+    return math.prod(field.spec.shape) == 1 if probes else field.spec.cells <= _WHOLE
+
+
 def _keys(field: FieldResults) -> list[tuple[str, str, int]]:
     labels = [label for label, _ in field.columns()]
     maps = [("map", label, labels[:at].count(label)) for at, label in enumerate(labels)]
@@ -101,7 +110,8 @@ def _rows(field: FieldResults, cells: Ids) -> Iterator[tuple[list[Any], list[flo
             time = "" if times is None else float(times[spec.step_index[step]])
             maps = [column[row].tolist() for column in columns]
             for cell, *values in zip(cells.tolist(), *places, *maps, strict=True):
-                yield [_text(field.name), _text(spec.units), step, time, cell], values
+                component = spec.components[cell % len(spec.components)] if spec.components else ""
+                yield [_text(field.name), _text(spec.units), step, time, cell, _text(component)], values
 
 
 def _text(text: str) -> str:

@@ -1,21 +1,26 @@
 """A study's results as pictures: maps, fan charts and PLI curves."""
 
+import dataclasses
 import sys
 import warnings
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import matplotlib.style
 from matplotlib.figure import Figure
 
+from fractile._http import Client
 from fractile.study import Study
-from fractile_protocol.errors import UsageError
+from fractile_protocol.errors import UsageError, choices
 from fractile_server.results.export.target import replacing
-from fractile_server.results.plots.curves import draw_fan, draw_pli
+from fractile_server.results.plots.curves import draw_fan
 from fractile_server.results.plots.frame import STYLE, sign
 from fractile_server.results.plots.maps import draw_maps
+from fractile_server.results.plots.pli import draw_pli
 from fractile_server.results.plots.subject import PlotOptions, Subject
 
-__all__ = ["PlotOptions", "draw", "plot"]
+__all__ = ["PlotOptions", "draw", "figure", "plot"]
 
 _SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -24,26 +29,53 @@ def plot(study: Study, path: Path, request: PlotOptions) -> None:
     """Write a picture. The warnings at its foot are printed in full on standard error."""
     if path.suffix.lower() not in _SUFFIXES:
         raise UsageError(f"the name {path} does not tell the format: end it in one of {', '.join(_SUFFIXES)}")
-    with (
-        warnings.catch_warnings(action="ignore", category=UserWarning),  # ours are printed below, once
-        matplotlib.style.context(["default", STYLE]),
-        replacing(path) as draft,
-    ):
-        figure, said = draw(study, request)
-        figure.savefig(draft, dpi=160, bbox_inches="tight", pad_inches=0.2)
+    with replacing(path) as draft:
+        drawn, said = draw(study._client, request)
+        drawn.savefig(draft, dpi=160)
     for line in said:
         print(f"Warning: {line}", file=sys.stderr)
 
 
-def draw(study: Study, request: PlotOptions) -> tuple[Figure, list[str]]:
-    """The picture that suits what `request.at` leaves of the field, and the warnings about it."""
-    subject = Subject(study, request)
-    if request.pli:
-        figure = draw_pli(subject)
-    elif len(subject.selection.free) == 2 or (subject.geometry.mesh and subject.selection.free):
-        figure = draw_maps(subject)
-    else:
-        figure = draw_fan(subject)
-    said = subject.warnings()
-    sign(figure, subject.origin(), said)
-    return figure, said
+def figure(client: Client, field: str | None = None, **options: Any) -> Figure:
+    """What `Study.plot` returns. `options` are the flags of `fractile plot`. The warnings are raised."""
+    known = [each.name for each in dataclasses.fields(PlotOptions)]
+    for name in ("order", "threshold"):
+        given = options.pop(name, options.pop(f"{name}s", None))
+        if given is not None:
+            options[f"{name}s"] = [
+                float(each) for each in (given if isinstance(given, Iterable) else [given])
+            ]
+    for name in options:
+        if name not in known:
+            raise UsageError(f"plot has no option {name!r}. {choices(name, known)}")
+    if isinstance(at := options.get("at"), Mapping):
+        options["at"] = ",".join(f"{dim}={position}" for dim, position in at.items())
+    elif at is not None:
+        options["at"] = str(at)
+    drawn, said = draw(client, PlotOptions(field, **options))
+    for line in said:
+        warnings.warn(line, stacklevel=3)
+    return drawn
+
+
+def draw(client: Client, request: PlotOptions) -> tuple[Figure, list[str]]:
+    """A picture with the warnings about it at its foot, and those warnings."""
+    with (
+        warnings.catch_warnings(action="ignore", category=UserWarning),  # the caller gives each of ours once
+        matplotlib.style.context(["default", STYLE]),
+    ):
+        subject = Subject(client, request)
+        drawn = _picture(subject)
+        said = subject.warnings()
+        sign(drawn, subject.origin(), said)
+    return drawn, said
+
+
+def _picture(subject: Subject) -> Figure:
+    """The picture that suits the options and the selected cells. A new kind adds its line here."""
+    free = subject.selection.free
+    if subject.request.pli:
+        return draw_pli(subject)
+    if len(free) == 2 or (subject.geometry.mesh and free):
+        return draw_maps(subject)
+    return draw_fan(subject)

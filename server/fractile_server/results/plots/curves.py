@@ -1,4 +1,4 @@
-"""Fan charts, and the curves of perturbed-law indices."""
+"""Fan charts and other curves: along a line of cells, over the steps, or over the orders."""
 
 from typing import Any
 
@@ -8,13 +8,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from fractile._shared.geometry import Floats
-from fractile_protocol.errors import UsageError, choices
-from fractile_server.results.plots.frame import panels, plain_log_ticks
-from fractile_server.results.plots.subject import Subject, labelled, measured, percent
+from fractile_protocol.errors import UsageError
+from fractile_server.results.plots.frame import INK, LINES, MEAN, OVERFLOW, panels, plain_log_ticks
+from fractile_server.results.plots.subject import Subject, labelled, percent
 
-_DECADES = 5  # of a log scale at most, unless limits are given
-_INK, _MEAN = "#08306b", "#d95f02"
-_LINES = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # of Okabe and Ito
+_DECADES = 5  # the most that a log scale spans, unless limits are given
 
 
 def draw_fan(subject: Subject) -> Figure:
@@ -43,9 +41,10 @@ def draw_fan(subject: Subject) -> Figure:
         if request.statistic == "quantiles":
             _fan(subject, panel, along, read)
         else:
-            panel.set_prop_cycle(color=_LINES)
-            orders = subject.orders(1 if request.statistic == "interval" else len(_LINES))
+            panel.set_prop_cycle(color=LINES)
+            orders = subject.orders(1 if "bound" in subject.map.axes else len(LINES))
             for name, values in zip(*read(request.statistic, orders), strict=True):
+                _mark_overflow(subject, panel, along, values)
                 panel.plot(along, values, lw=2, marker="o" if len(along) <= 30 else "", ms=4, label=name)
         panel.set(xlabel=label, xmargin=0.01)
         if (along == along.round()).all():
@@ -69,6 +68,15 @@ def draw_fan(subject: Subject) -> Figure:
     return figure
 
 
+def _mark_overflow(subject: Subject, panel: Any, along: Floats, values: Floats) -> None:
+    """A gap in a curve would read as no data, so an overflow gets a mark at the top of the chart."""
+    if subject.map.overflows and (where := np.isinf(values)).any():
+        top = np.full(where.sum(), 0.98)
+        panel.plot(
+            along[where], top, "^", color=OVERFLOW, transform=panel.get_xaxis_transform(), label="overflow"
+        )
+
+
 def _fan(subject: Subject, panel: Any, along: Floats, read: Any) -> None:
     orders = subject.orders(9)
     names, values = read("quantiles", orders)
@@ -81,9 +89,9 @@ def _fan(subject: Subject, panel: Any, along: Floats, read: Any) -> None:
         if order == 0.5 or 2 * place + 1 == len(orders):
             marker = "o" if len(along) <= 30 else ""
             label = "median" if order == 0.5 else names[place]
-            panel.plot(along, values[place], color=_INK, lw=2, marker=marker, ms=4, label=label)
+            panel.plot(along, values[place], color=INK, lw=2, marker=marker, ms=4, label=label)
     if "mean" in subject.spec.statistics and "/" not in (subject.request.view or ""):
-        panel.plot(along, read("mean", [])[1][0], color=_MEAN, lw=1.6, ls="--", label="mean")
+        panel.plot(along, read("mean", [])[1][0], color=MEAN, lw=1.6, ls="--", label="mean")
     ends = sorted({orders[0], orders[-1]})
     bounds = read("interval", ends)[1]
     label = f"{percent(subject.request.confidence)} confidence on\n{' and '.join(map(percent, ends))}"
@@ -94,17 +102,19 @@ def _fan(subject: Subject, panel: Any, along: Floats, read: Any) -> None:
 
 def _by_order(subject: Subject, panel: Any) -> None:
     name, orders = subject.request.statistic, subject.orders(199)
-    if name not in ("quantiles", "interval", "superquantile"):
+    if "order" not in subject.map.axes:
         names, values = subject.read(name)
-        panel.bar_label(panel.bar(names, values, 0.4, color=_LINES[0], label=name), fmt="%.5g")
+        bars = panel.bar(names, np.where(np.isfinite(values), values, 0), 0.4, color=LINES[0], label=name)
+        words = {"nan": "no value", "inf": "overflow", "-inf": "overflow"}
+        panel.bar_label(bars, [words.get(f"{value:.5g}", f"{value:.5g}") for value in values])
         panel.set_xlim(-1, len(names))
         return
-    if name != "superquantile":
+    if name in ("quantiles", "interval"):
         name, bounds = "quantiles", subject.read("interval", orders).values.reshape(2, -1)
         label = f"{percent(subject.request.confidence)} confidence"
         panel.vlines(orders, *np.where(np.isinf(bounds), np.nan, bounds), color="#9ecae1", lw=7, label=label)
         _note_open(subject, bounds)
-    panel.plot(orders, subject.read(name, orders).values, color=_INK, lw=2, marker="o", label=name)
+    panel.plot(orders, subject.read(name, orders).values, color=INK, lw=2, marker="o", label=name)
     panel.set(xlabel="order", xlim=(0, 1))
     panel.xaxis.set_major_formatter(PercentFormatter(1))
 
@@ -112,47 +122,3 @@ def _by_order(subject: Subject, panel: Any) -> None:
 def _note_open(subject: Subject, bounds: Floats) -> None:
     if np.isinf(bounds).any():
         subject.doubts.append("confidence bounds that are not drawn are infinite: there are too few members")
-
-
-def draw_pli(subject: Subject) -> Figure:
-    """A panel for each input: the least and the greatest PLI on each sphere, against its radius."""
-    found = subject.study.robustness(subject.name, subject.step)
-    subject.doubts += found.attrs["warnings"].splitlines()
-    cells = subject.selection.cells().ravel()
-    confined = subject.results.definition.scopes["robustness"].cells is not None
-    covered = found["cell"].values if confined else np.arange(subject.spec.cells)
-    if len(covered) == 1 and subject.request.at is None:
-        cells = covered
-    if len(cells) > 1 or cells[0] not in covered:
-        valid = choices(0, covered) if confined else ""
-        raise UsageError(f"PLI curves are of one cell that has the views: choose it with --at. {valid}")
-    subject.select_cell(int(cells[0]))
-    subject.read("count")
-    word = "superquantile" if subject.request.statistic == "superquantile" else "quantile"
-    prefix, place = "superquantile_" * (word != "quantile"), int(covered.searchsorted(cells[0]))
-    low, high = (found[f"{prefix}pli_{end}"].values for end in ("min", "max"))
-    low, high = (each.reshape(*each.shape[:3], -1)[..., place] for each in (low, high))
-    base = found[f"base_{word}"].values.reshape(len(subject.spec.quantiles), -1)[:, place]
-    deltas, inputs, orders = [0, *found["delta"].values], found["input"].values, subject.orders(1)
-    size = (7.5, 3.8) if len(inputs) == 1 else (3.6, 3.2)
-    figure, axes = panels(subject.heading(), len(inputs), 4, size, sharex=True, sharey=True)
-    for index, (panel, name) in enumerate(zip(axes, inputs, strict=True)):
-        for number, (order, row) in enumerate(zip(orders, subject.tracked(orders, "indices"), strict=True)):
-            tint, ends = _LINES[number % len(_LINES)], [[0, *each[index, :, row]] for each in (low, high)]
-            label = f"{percent(order)} {word}: {measured(float(f'{base[row]:.4g}'), subject.spec.units)}"
-            panel.fill_between(deltas, *ends, color=tint, alpha=0.15 * (len(orders) == 1), lw=0)
-            panel.plot(deltas, ends[1], color=tint, lw=2, marker="o", ms=4, label=None if index else label)
-            panel.plot(deltas, ends[0], color=tint, lw=2, marker="o", ms=4)
-        panel.axhline(0, color="#6b7280", lw=0.8)
-        panel.set(title=str(name), xlabel="Fisher-Rao distance δ", xlim=(0, deltas[-1] * 1.03))
-        panel.set_ylabel("least and greatest PLI" if index % 4 == 0 else "")
-        panel.yaxis.set_major_formatter(PercentFormatter(1))
-        panel.grid(axis="y")
-    if subject.request.limits:
-        axes[0].set_ylim(subject.request.limits)
-    axes[:4][-1].legend(*axes[0].get_legend_handles_labels(), loc="upper left", bbox_to_anchor=(1.01, 1))
-    reasons = found[f"{prefix}reason"].values.reshape(*low.shape, -1)[
-        :, :, subject.tracked(orders, ""), place
-    ]
-    subject.doubts[:0] = [f"a PLI is not drawn: {reason}" for reason in np.unique(reasons) if reason]
-    return figure

@@ -1,5 +1,6 @@
 """What all the pictures share: their style, their panels and the lines at their foot."""
 
+import io
 import math
 import textwrap
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.transforms import Affine2D
 
 STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # names and units are the user's text
@@ -28,7 +30,19 @@ STYLE: dict[Any, Any] = {
     "legend.frameon": False,
     "legend.fontsize": 11,
 }
-_SHOWN = 3  # warnings; the terminal has them all
+INK, MEAN, NO_DATA, OVERFLOW = "#08306b", "#d95f02", "#d1d5db", "#e11d48"
+LINES = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # Okabe and Ito's colours
+_MOST_WARNINGS = 12
+_MARGIN = 0.2  # inches
+
+
+class _NotebookFigure(Figure):
+    """Jupyter shows a plain Figure only once pyplot has been used."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
 
 
 def panels(
@@ -38,7 +52,7 @@ def panels(
     columns = min(columns, count)
     rows = math.ceil(count / columns)
     width = columns * size[0] + 2
-    figure = Figure((width, rows * (size[1] + 0.35) + 1.1), layout=how.pop("layout", "constrained"))
+    figure = _NotebookFigure((width, rows * (size[1] + 0.35) + 1.1), layout=how.pop("layout", "constrained"))
     figure.suptitle(textwrap.fill(heading, int(width * 8.5)))
     grid = figure.subplots(rows, columns, squeeze=False, **how).ravel()
     for index in range(count, len(grid)):
@@ -62,10 +76,23 @@ def sign(figure: Figure, origin: str, warnings: list[str]) -> None:
     figure.draw_without_rendering()
     figure.set_layout_engine("none")
     box, (width, height) = figure.get_tightbbox(), figure.get_size_inches()
-    lines = [f"Warning: {line}" for line in warnings[:_SHOWN]]
-    if len(warnings) > _SHOWN:
-        lines.append(f"and {len(warnings) - _SHOWN} more")
-    text = "\n".join(textwrap.fill(line, int(box.width * 15), max_lines=3) for line in lines)
+    lines = [f"Warning: {line}" for line in warnings[:_MOST_WARNINGS]]
+    if len(warnings) > _MOST_WARNINGS:
+        lines.append(f"and {len(warnings) - _MOST_WARNINGS} more, which `fractile status` lists")
+    text = "\n".join(textwrap.fill(line, int(box.width * 15), max_lines=6) for line in lines)
     figure.text(box.x0 / width, (box.y0 - 0.1) / height, origin, va="top", size=10, color="#4b5563")
     if text:
         figure.text(box.x0 / width, (box.y0 - 0.32) / height, text, va="top", size=9, color="#b45309")
+    _fit(figure)
+
+
+def _fit(figure: Figure) -> None:
+    """Resize the figure around all that it holds, so that a plain `savefig` keeps the warnings."""
+    box, size = figure.get_tightbbox().padded(_MARGIN), figure.get_size_inches()
+    move = Affine2D().scale(*size).translate(-box.x0, -box.y0).scale(1 / box.width, 1 / box.height)
+    for axes in figure.axes:
+        axes.set_position(axes.get_position(original=True).transformed(move))
+        axes.set_in_layout(True)
+    for text in figure.texts:
+        text.set_position(tuple(move.transform(text.get_position())))
+    figure.set_size_inches(box.width, box.height)

@@ -14,15 +14,16 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection  # type: ignore[import-u
 from fractile._shared.geometry import Floats, Mesh
 from fractile_protocol.errors import UsageError
 from fractile_server.results.plots.faces import is_solid, outer_faces
-from fractile_server.results.plots.frame import panels, plain_log_ticks
-from fractile_server.results.plots.subject import Subject, labelled
+from fractile_server.results.plots.frame import NO_DATA, OVERFLOW, panels, plain_log_ticks
+from fractile_server.results.plots.subject import Layers, Subject, labelled
 
-_NO_DATA = "#d1d5db"
-_DECADES = 3  # of a log scale, unless limits are given
+_DECADES = 3  # the span of a log scale, unless limits are given
 _LONGEST = 8  # a map that is longer than this for its width is stretched
 
 
-class _Canvas(NamedTuple):
+class Canvas(NamedTuple):
+    """The selected part of a field, ready for `paint(axes, values, colours)` to draw any values on."""
+
     labels: list[str]  # of two axes, or of three
     spans: Floats  # (axes, 2)
     to_scale: bool
@@ -30,12 +31,41 @@ class _Canvas(NamedTuple):
 
 
 def draw_maps(subject: Subject) -> Figure:
-    name = subject.request.statistic
-    names, layers = subject.read(name, subject.orders(1 if name == "interval" else 3))
+    layers = subject.read(subject.map.name, subject.orders(1 if "bound" in subject.map.axes else 3))
     subject.read("count")
+    span = (0.0, 1.0) if "threshold" in subject.map.axes else None
+    return draw_layers(subject, layers, subject.quantity(), span, overflows=subject.map.overflows)
+
+
+def canvas_of(subject: Subject) -> Canvas:
     mesh = subject.geometry.mesh
-    canvas = _mesh(subject, mesh) if mesh else _grid(subject)
-    colours, extend = _scale(subject, layers)
+    return _mesh(subject, mesh) if mesh else _grid(subject)
+
+
+def draw_layers(
+    subject: Subject,
+    maps: Layers,
+    label: str,
+    span: tuple[float, float] | None = None,
+    *,
+    overflows: bool = False,
+) -> Figure:
+    """A panel for each layer, in the shape of `subject.selection.cells()`, under one colour bar.
+
+    `span` is the default range of the colours. With `overflows`, infinite values get a colour of their own.
+    """
+    names, layers = maps
+    mesh, canvas = subject.geometry.mesh, canvas_of(subject)
+    colours, extend = _scale(subject, layers, span)
+    overflowed = np.isinf(layers) & overflows
+    painted = np.where(np.isfinite(layers), layers, np.nan)
+    low, high = colours.get_clim()
+    if subject.request.log:  # values at or below 0 have no logarithm, but they are data
+        painted = np.maximum(painted, low)
+    if overflowed.any():  # these alone lie above the scale, whose arrow then has their colour
+        colours.set_cmap(colours.cmap.with_extremes(over=OVERFLOW))
+        painted = np.where(overflowed, high + 2 * (high - low), np.minimum(painted, high))
+        extend = "both" if extend in ("min", "both") else "max"
     lengths = np.ptp(canvas.spans, axis=1)
     solid = len(lengths) == 3
     to_scale = canvas.to_scale and 0 < lengths.max() <= _LONGEST * lengths.min()
@@ -46,15 +76,12 @@ def draw_maps(subject: Subject) -> Figure:
     if solid:
         how = {"subplot_kw": {"projection": "3d"}}
     figure, axes = panels(subject.heading(), len(names), columns, (max(width, 2.4), width / ratio), **how)
-    for index, (panel, title, values) in enumerate(zip(axes, names, layers, strict=True)):
-        finite = np.where(np.isfinite(values), values, np.nan)
-        # Values at or below 0 have no logarithm, but they are data: they take the colour of the low end.
-        low = colours.norm.vmin if isinstance(colours.norm, LogNorm) else None
-        canvas.paint(panel, np.maximum(finite, low) if low else finite, colours)
+    for index, (panel, title, values) in enumerate(zip(axes, names, painted, strict=True)):
+        canvas.paint(panel, values, colours)
         panel.set_title(title)
-        for axis, span in zip("xyz", canvas.spans, strict=False):
-            if span[0] < span[1]:
-                panel.set(**{f"{axis}lim": span})
+        for axis, ends in zip("xyz", canvas.spans, strict=False):
+            if ends[0] < ends[1]:
+                panel.set(**{f"{axis}lim": ends})
         if solid:
             panel.set(**dict(zip(("xlabel", "ylabel", "zlabel"), canvas.labels, strict=True)))
             panel.set_box_aspect(np.maximum(lengths, lengths.max() / _LONGEST), zoom=0.88)
@@ -71,21 +98,23 @@ def draw_maps(subject: Subject) -> Figure:
     bar = figure.colorbar(
         colours, ax=axes, extend=extend, pad=0.06 if solid else 0.02, shrink=0.7 if solid else 1
     )
-    bar.set_label(subject.quantity())
+    bar.set_label(label)
     if isinstance(colours.norm, LogNorm):
         plain_log_ticks(bar.long_axis, *colours.get_clim())
-    if gaps := int((~np.isfinite(layers)).any(axis=0).sum()):
-        subject.doubts.append(
-            f"grey marks the {gaps:,} of {layers[0].size:,} cells that have no finite value"
-        )
+    for marked, colour, what in (
+        (overflowed, "red", "whose value overflowed"),
+        (np.isnan(painted), "grey", "that have no finite value"),
+    ):
+        if count := int(marked.any(axis=0).sum()):
+            subject.doubts.append(f"{colour} marks the {count:,} of {layers[0].size:,} cells {what}")
     return figure
 
 
-def _scale(subject: Subject, layers: Floats) -> tuple[ScalarMappable, str]:
+def _scale(subject: Subject, layers: Floats, span: tuple[float, float] | None) -> tuple[ScalarMappable, str]:
     """By default it spans every value: in a safety study the peak must not be clipped away."""
     request, finite = subject.request, layers[np.isfinite(layers)]
     least, greatest = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
-    low, high = (0.0, 1.0) if request.statistic == "exceedance" else (least, greatest)
+    low, high = span or (least, greatest)
     if request.log:
         if high <= 0 and not request.limits:
             raise UsageError("--log needs values above 0, and this map has none")
@@ -94,11 +123,11 @@ def _scale(subject: Subject, layers: Floats) -> tuple[ScalarMappable, str]:
         low, high = low - (abs(low) or 1) / 10, high + (abs(high) or 1) / 10
     low, high = request.limits or (low, high)
     extend = ("neither", "min", "max", "both")[(least < low) + 2 * (greatest > high)]
-    palette = matplotlib.colormaps["viridis"].with_extremes(bad=_NO_DATA)
+    palette = matplotlib.colormaps["viridis"].with_extremes(bad=NO_DATA)
     return ScalarMappable((LogNorm if request.log else Normalize)(low, high), palette), extend
 
 
-def _grid(subject: Subject) -> _Canvas:
+def _grid(subject: Subject) -> Canvas:
     """The last axis runs across, unless the dims are named as x comes before y and z."""
     geometry = subject.geometry
     up, across = (geometry.dims[axis] for axis in subject.selection.free)
@@ -113,7 +142,7 @@ def _grid(subject: Subject) -> _Canvas:
 
     units = geometry.coordinate_units
     spans = np.array([each[[0, -1]] for each in edges])
-    return _Canvas(
+    return Canvas(
         [labelled(dim, units[dim]) for dim in (across, up)], spans, units[across] == units[up], paint
     )
 
@@ -123,7 +152,7 @@ def _edges(centres: Floats) -> Floats:
     return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
 
 
-def _mesh(subject: Subject, mesh: Mesh) -> _Canvas:
+def _mesh(subject: Subject, mesh: Mesh) -> Canvas:
     # A mesh that lies in a plane of the axes is drawn flat.
     lengths = np.ptp(mesh.nodes, axis=0)
     ways = (
@@ -170,4 +199,4 @@ def _mesh(subject: Subject, mesh: Mesh) -> _Canvas:
             panel.add_collection(PolyCollection(corners, antialiased=False, snap=False, **look))  # no seams
 
     labels = [labelled("xyz"[way], subject.geometry.point_units) for way in ways]
-    return _Canvas(labels, np.stack([nodes.min(axis=0), nodes.max(axis=0)], axis=1), True, paint)
+    return Canvas(labels, np.stack([nodes.min(axis=0), nodes.max(axis=0)], axis=1), True, paint)

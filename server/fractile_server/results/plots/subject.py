@@ -1,22 +1,21 @@
 """What a picture is of: the part of a field that was asked for, its numbers and its words."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fractile._results.meaning import TITLES, map_units
+from fractile._http import Client
 from fractile._results.reader import Results
 from fractile._shared.geometry import Floats
-from fractile.study import Study
 from fractile_protocol.errors import UsageError, choices
 from fractile_protocol.inputs import Scope
+from fractile_protocol.maps import MAPS, MapSpec
 from fractile_protocol.study import parse_study
+from fractile_protocol.units import typeset
 from fractile_server.results.places import Location, locate, parse_place, positions
-
-_POWERS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 @dataclass(frozen=True)
@@ -33,6 +32,9 @@ class PlotOptions:
     log: bool = False
     limits: tuple[float, float] | None = None
     confidence: float = 0.95
+    thresholds: Sequence[float] = ()
+    component: str | None = None
+    distribution: bool = False
 
 
 class Layers(NamedTuple):
@@ -43,14 +45,16 @@ class Layers(NamedTuple):
 
 
 class Subject:
-    def __init__(self, study: Study, request: PlotOptions) -> None:
-        self.study, self.request = study, request
-        definition = parse_study(study.info()["definition"])
+    """The field, step and place that the options choose. `doubts` gathers warnings about the picture."""
+
+    def __init__(self, client: Client, request: PlotOptions) -> None:
+        self.client, self.request = client, request
+        definition = parse_study(client.info()["definition"])
         group = "robustness" if request.pli or "/" in (request.view or "") else request.view
         self._warned_as = group if group == "robustness" else f"conditional.{group}"
         scope = definition.scopes.get(group or "", Scope())
         self.name = request.field or (scope.fields or list(definition.fields))[0]
-        self.results = Results(study, self.name, request.confidence)
+        self.results = Results(client, self.name, request.confidence)
         self.geometry = self.results.fields[0].geometry
         self.spec = self.geometry.spec
         self.steps = scope.steps or self.spec.steps
@@ -62,17 +66,24 @@ class Subject:
         self.selection = self._select()
 
     def _check(self) -> None:
-        request, maps = self.request, self.results.info["fields"][self.name]["maps"]
-        if request.statistic not in maps:
-            raise UsageError(
-                f"{self.name!r} does not keep {request.statistic!r}. {choices(request.statistic, maps)}"
-            )
+        request = self.request
+        if request.statistic not in MAPS:
+            kept = choices(request.statistic, self.results.info["fields"][self.name]["maps"])
+            raise UsageError(f"{self.name!r} does not keep {request.statistic!r}. {kept}")
+        axes = MAPS[request.statistic].axes
+        if "row" in axes:
+            raise UsageError(f"{request.statistic!r} is a table of many quantities, and not a map to draw")
         if self.step not in self.spec.step_index:
             raise UsageError(f"{self.name!r} has no step {self.step}. {choices(self.step, self.spec.steps)}")
-        if request.orders and request.statistic not in ("quantiles", "interval", "superquantile"):
+        if request.orders and "order" not in axes:
             raise UsageError(
                 f"--order goes with quantiles, interval and superquantile, not {request.statistic}"
             )
+        if request.thresholds and "threshold" not in axes:
+            raise UsageError(f"--threshold goes with --statistic exceedance, not {request.statistic}")
+        if request.component is not None and request.component not in self.spec.components:
+            valid = choices(request.component, self.spec.components)
+            raise UsageError(f"{self.name!r} has no component {request.component!r}. {valid}")
         if request.view == "robustness":
             raise UsageError("the robustness views are many: draw their extremes with --pli, or name one")
         if request.pli and (
@@ -101,7 +112,27 @@ class Subject:
         if len(free) > 2 and not self.request.pli:  # through the middle; across z, if there is one
             free.sort(key=lambda axis: geometry.dims[axis].lower() != "z")
             fixed |= {axis: self.spec.shape[axis] // 2 for axis in free[:-2]}
-        return Location(geometry, fixed)
+        return Location(geometry, fixed, self._component(selection.component))
+
+    def _component(self, of_cell: int | None) -> int | None:
+        """The one that is named, or that of the cell id, or else the first."""
+        names, asked = self.spec.components, self.request.component
+        if asked is None:
+            return (of_cell or 0) if names else None
+        if of_cell is not None and names[of_cell] != asked:
+            raise UsageError(f"cell {self.request.at} is of component {names[of_cell]!r}, not {asked!r}")
+        return names.index(asked)
+
+    @property
+    def map(self) -> MapSpec:
+        """The catalogue's record of the chosen statistic."""
+        return MAPS[self.request.statistic]
+
+    @property
+    def field_label(self) -> str:
+        """The field's name, with the component that is drawn."""
+        component = self.selection.component
+        return self.name if component is None else f"{self.name} {self.spec.components[component]}"
 
     def select_cell(self, cell: int) -> None:
         self.selection = locate(self.name, self.geometry, cell)
@@ -123,50 +154,58 @@ class Subject:
 
     def read(self, name: str, orders: Sequence[float] = (), series: bool = False) -> Layers:
         """The selection at the step; or with `series`, its one cell at every step."""
-        ids, request = self.selection.cells(), self.request
-        asked = list(orders) if name in ("quantiles", "interval") else None
-        view, confidence = request.view, request.confidence
+        ids, request, spec = self.selection.cells(), self.request, MAPS[name]
+        thresholds = (request.thresholds or self.spec.thresholds) if "threshold" in spec.axes else ()
+        how: dict[str, Any] = {
+            "orders": list(orders) if "order" in spec.axes else None,
+            "thresholds": thresholds or None,
+            "view": request.view,
+            "confidence": request.confidence,
+        }
         if series:
-            over_steps = self.study.series(
-                self.name, int(ids), name, orders=asked, view=view, confidence=confidence
-            )
+            over_steps = self.client.series(self.name, int(ids), name, **how)
             values = over_steps.reshape(len(over_steps), -1).T
         else:
-            first = int(ids.min())
-            stride = int(np.gcd.reduce(ids.ravel() - first)) or 1
-            cells = slice(first, int(ids.max()) + 1, stride)  # a list of ids would not fit in a request
-            found = self.study.maps(
-                self.name, name, self.step, orders=asked, view=view, cells=cells, confidence=confidence
-            )
-            values = found.reshape(-1, found.shape[-1])[:, (ids - first) // stride]
-        if name == "superquantile":
-            values = values[self.tracked(orders, "superquantiles")]
+            cells, places = self.request_cells()
+            found = self.client.maps(self.name, name, self.step, cells=cells, **how)
+            values = found.reshape(-1, found.shape[-1])[:, places]
         if name == "count":
             self.counts = values
-        return Layers(self._names(name, orders), values)
+        if spec.overflows and np.isinf(values).any():
+            self.doubts.append(spec.overflow_warning(self.name))
+        return Layers(self._names(spec, orders, thresholds), values)
 
-    def _names(self, name: str, orders: Sequence[float]) -> list[str]:
-        title = TITLES.get(name, name)
-        if name == "exceedance":
-            return [f"above {measured(threshold, self.spec.units)}" for threshold in self.spec.thresholds]
-        if name == "interval":
+    def request_cells(self) -> tuple[slice, NDArray[np.int64]]:
+        """A range of cells that covers the selection, and the selection's places in it.
+
+        A list of ids would not fit in a request.
+        """
+        ids = self.selection.cells()
+        first = int(ids.min())
+        stride = int(np.gcd.reduce(ids.ravel() - first)) or 1
+        return slice(first, int(ids.max()) + 1, stride), (ids - first) // stride
+
+    def _names(self, spec: MapSpec, orders: Sequence[float], thresholds: Sequence[float]) -> list[str]:
+        if "threshold" in spec.axes:
+            return [f"above {measured(threshold, self.spec.units)}" for threshold in thresholds]
+        if "bound" in spec.axes:
             level = percent(self.request.confidence)
             return [
                 f"{percent(o)} quantile, {end} {level} bound" for end in ("lower", "upper") for o in orders
             ]
-        if name not in ("quantiles", "superquantile"):
-            return [title]
-        return [f"{percent(o)} {title}{' (interpolated)' * (o not in self.spec.quantiles)}" for o in orders]
+        if "order" not in spec.axes:
+            return [spec.title]
+        exact = orders if self.spec.estimator == "sketch" else self.spec.quantiles
+        return [f"{percent(o)} {spec.title}{' (interpolated)' * (o not in exact)}" for o in orders]
 
     def quantity(self) -> str:
         """The label of the axis or colour bar that carries the values."""
-        name = self.request.statistic
-        units = map_units(name, self.spec.units)
-        own = name in ("quantiles", "interval", "superquantile", "mean", "min", "max")
-        return labelled(self.name if own else TITLES.get(name, name), units)
+        spec = self.map
+        is_a_value = spec.power == 1 and not spec.spread
+        return labelled(self.field_label if is_a_value else spec.title, spec.units(self.spec.units))
 
     def heading(self, series: bool = False) -> str:
-        parts = [self.name, self.selection.describe()]
+        parts = [self.field_label, self.selection.describe()]
         parts += [f"{dim} up to {at:g} {self.geometry.point_units}".rstrip() for dim, at in self.cut.items()]
         if not series and self.geometry.times is not None:
             time = self.geometry.times[self.spec.step_index[self.step]]
@@ -180,12 +219,20 @@ class Subject:
         return "  ·  ".join(filter(None, parts))
 
     def origin(self) -> str:
+        """The study, the members in the picture, those that were lost, and the quantiles' self-check."""
+        results = self.results
+        parts = [f"Study “{results.definition.name}”"]
         counted = self.counts[self.counts > 0] if self.counts is not None else np.zeros(0)
-        if not counted.size:
-            return f"Study “{self.results.definition.name}”"
-        low, high = int(counted.min()), int(counted.max())
-        members = f"{high:,}" if low == high else f"{low:,} to {high:,}"
-        return f"Study “{self.results.definition.name}”, {members} member{'s' * (high > 1)}"
+        if counted.size:
+            low, high = int(counted.min()), int(counted.max())
+            members = f"{high:,}" if low == high else f"{low:,} to {high:,}"
+            parts.append(f"{members} member{'s' * (high > 1)}")
+        lost = {"diverged": results.diverged, "excluded": results.excluded}
+        parts += [f"{len(ids):,} {word}" for word, ids in lost.items() if ids]
+        ratio = results.info.get("order_check", {}).get(self.name, {}).get("ratio")
+        if ratio is not None and "order" in self.map.axes:
+            parts.append(f"self-check: {ratio:.2g} sampling errors from a sketch")
+        return ", ".join(parts)
 
     def warnings(self) -> list[str]:
         """Those about views that the picture does not show are left out."""
@@ -200,18 +247,8 @@ def percent(share: float) -> str:
 
 
 def labelled(name: str, units: str) -> str:
-    return f"{name} ({_raised(units)})" if units else name
+    return f"{name} ({typeset(units)})" if units else name
 
 
 def measured(value: float, units: str) -> str:
-    return f"{value:g} {_raised(units)}".rstrip()
-
-
-def _raised(units: str) -> str:
-    """Powers as they are printed: "m s-1" and "(K)^2" have them, "kg CO2" has none."""
-    units = re.sub(r"^\((\w+)\)(?=\^)", r"\1", units)
-    return re.sub(
-        r"(?:\^|(?<=[A-Za-z])(?<![\d.][eE])(?=-))(-?\d)(?![\w.])",
-        lambda found: found[1].translate(_POWERS),
-        units,
-    )
+    return f"{value:g} {typeset(units)}".rstrip()

@@ -1,0 +1,110 @@
+"""The variables of a field's results, and the reading of a map in requests of bounded size."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fractile._http import Client
+from fractile._shared.geometry import Floats
+from fractile_protocol.maps import MapSpec
+from fractile_protocol.study import FieldSpec, StudySpec
+
+Ids = NDArray[np.int64]
+
+_REQUEST_VALUES = 1 << 22
+_REQUEST_IDS = 2000  # a list of cell ids must fit in a URL
+
+
+class Axis(NamedTuple):
+    """One of a variable's own axes, which come before its steps and cells."""
+
+    name: str
+    labels: tuple[Any, ...]
+    title: str
+    units: str = ""
+
+
+def order_axis(orders: Sequence[float]) -> Axis:
+    return Axis("quantile", tuple(orders), "order of the quantile")
+
+
+@dataclass(eq=False)
+class Variable:
+    label: str  # what follows the field's name: "mean", "rough_quantiles"
+    axes: tuple[Axis, ...]
+    attrs: dict[str, Any]  # complete only once the variable has been read
+    dtype: type[np.float64 | np.int64] = np.float64
+    name: str = ""  # `name` and `dims` are given when it is placed in a dataset
+    dims: tuple[str, ...] = ()
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The lengths of its own axes."""
+        return tuple(len(axis.labels) for axis in self.axes)
+
+
+@dataclass(eq=False)
+class Source:
+    """Variables that come in one answer.
+
+    `read(steps, cells)` gives an array `(*axes, steps, cells)` for each; `cells` is None for all that it has.
+    """
+
+    variables: list[Variable]
+    read: Callable[[Sequence[int], Ids | None], Sequence[Floats]]
+    steps: tuple[int, ...]
+    ids: Ids | None = None  # the cells that it is confined to, increasing
+    plain: bool = False  # whether it is one of the field's own maps, whose names come first
+    scope: str = "robustness"  # names the dims of the steps and cells that it is confined to
+
+
+@dataclass(eq=False)
+class FieldReader:
+    """What the sources of one field are made from. `doubts` gathers the warnings that reading them gives."""
+
+    client: Client
+    info: dict[str, Any]
+    definition: StudySpec
+    name: str
+    confidence: float
+    orders: tuple[float, ...] = ()  # in place of the declared ones, where there is a sketch
+    thresholds: tuple[float, ...] = ()
+    doubts: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def spec(self) -> FieldSpec:
+        return self.definition.fields[self.name]
+
+    def variable(self, label: str, title: str, axes: tuple[Axis, ...], units: str, **attrs: Any) -> Variable:
+        given = {"long_name": f"{title} of {self.name}", "units": units, "field": self.name} | attrs
+        return Variable(label, axes, {key: value for key, value in given.items() if value not in (None, "")})
+
+    def units(self, spec: MapSpec) -> str:
+        """The CF conventions write "1" for a pure number."""
+        return spec.units(self.spec.units) if spec.power else "1"
+
+    def parts(
+        self, name: str, rows: int, steps: Sequence[int], cells: Ids | None, kept: set[int], **how: Any
+    ) -> Iterator[tuple[tuple[slice, slice], Floats]]:
+        """A map of `rows` rows in parts `(..., steps, cells)`, each with its place among steps and cells.
+
+        It is read a step at a time, passing over those not in `kept`, or a cell at a time if that takes fewer
+        requests. `how` goes to `Client.maps`.
+        """
+        how["confidence"] = self.confidence
+        size = self.spec.cells if cells is None else len(cells)
+        if size < len(steps) == len(self.spec.steps):
+            for at, cell in enumerate(range(size) if cells is None else cells):
+                series = self.client.series(self.name, cell, name, **how)
+                yield np.s_[:, at : at + 1], np.moveaxis(series, 0, -1)[..., None]
+            return
+        piece = max(1, _REQUEST_VALUES // rows) if cells is None else _REQUEST_IDS
+        for row, step in enumerate(steps):
+            for at in range(0, size if step in kept else 0, piece):
+                part = slice(at, min(at + piece, size))
+                chosen = part if cells is None else cells[part]
+                values = self.client.maps(self.name, name, step, cells=chosen, **how)
+                yield np.s_[row : row + 1, part], values[..., None, :]
