@@ -16,29 +16,6 @@ class Problem(BaseModel):
     detail: str = Field(description="The cause, and the valid choices")
 
 
-class Map(BaseModel):
-    field: str
-    statistic: str
-    view: str | None
-    step: int | None = Field(description="Null in a series")
-    steps: list[int] | None = Field(None, description="Only in a series")
-    axes: list[str] = Field(description="The leading axes of `values`; those of `shape` follow")
-    shape: list[int] = Field(description="The field's shape, or the number of cells that were asked for")
-    units: str
-    orders: list[float] | None = None
-    interpolated: list[bool] | None = Field(None, description="For each order: it lies between tracked ones")
-    thresholds: list[float] | None = None
-    rows: list[str] | None = None
-    views: list[str] | None = None
-    confidence: float | None = None
-    convention: str | None = Field(None, description="The definition, where there are several")
-    count_min: int = Field(description="The least number of values counted in any of these cells")
-    count_max: int
-    values: Any = Field(
-        description="Nested lists; null where there is no data, and for an open end of an interval"
-    )
-
-
 class FieldInfo(BaseModel):
     cells: int
     maps: list[str] = Field(description="What can be asked of the field")
