@@ -12,11 +12,11 @@ from fractile_protocol.cells import parse_cells
 from fractile_protocol.errors import StudyError, choices
 from fractile_protocol.geometry import AxisSpec, GridSpec, MeshSpec
 from fractile_protocol.inputs import ConditionalSpec, InputSpec, RobustnessSpec, Scope, check_inputs
+from fractile_protocol.maps import STATISTICS
 from fractile_protocol.schema import Count, Distinct, Index, Name, Number, Order, Sorted, Table, one_of
 from fractile_protocol.source import SourceSpec
 
 ESTIMATORS = ("rm-density", "rm", "rmm")
-STATISTICS = ("mean", "variance", "min", "max", "skewness", "kurtosis", "superquantile")
 COMPONENT = "component"  # the name of a vector field's last axis
 
 Bound = Annotated[float, Field(strict=True)]
