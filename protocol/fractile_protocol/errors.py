@@ -42,6 +42,14 @@ class StateError(FractileError):
     """A state folder cannot be read or written."""
 
 
+# Statistics that are spelt like one of ours and are something else, with what to say in place of a guess.
+_OTHER_STATISTICS = {
+    "median": "The median is the quantile of order 0.5. ",
+    "percentile": "A percentile is a quantile: the 95th has order 0.95. ",
+    **dict.fromkeys(("mode", "range", "sum", "rms", "stderr", "covariance", "minmax"), ""),
+}
+
+
 def choices(given: object, valid: Iterable[object]) -> str:
     """The end of a message about an unknown name: the nearest valid one, then all of them."""
     import difflib  # only an error pays for it
@@ -52,5 +60,7 @@ def choices(given: object, valid: Iterable[object]) -> str:
     folded = {name.lower(): name for name in names}
     near = difflib.get_close_matches(str(given).lower(), folded, n=1, cutoff=0.5)
     hint = f"Did you mean {folded[near[0]]!r}? " if near and isinstance(given, str) else ""
+    if "mean" in names or "quantiles" in names:
+        hint = _OTHER_STATISTICS.get(str(given).lower(), hint)
     shown = names if len(names) <= 20 else [*names[:10], "...", *names[-3:]]
     return f"{hint}Valid: {', '.join(shown)}."
