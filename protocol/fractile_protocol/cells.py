@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 from fractile_protocol.errors import UsageError
 
+_REPEATS = 1_000_000  # cells that a list may name again; a short text could otherwise name billions
+
 
 def bounds(cells: int, workers: int, turn: int = 0) -> list[tuple[int, int]]:
     """The flat range `(start, stop)` of a field's cells that each worker owns.
@@ -20,7 +22,12 @@ def bounds(cells: int, workers: int, turn: int = 0) -> list[tuple[int, int]]:
 
 def parse_cells(text: str, cells: int) -> list[range]:
     """Read `"7"`, `"0:100"`, `"::10"` or a comma-separated list of those, as flat C-order cell ids."""
-    return [_parse_range(part.strip(), cells) for part in text.split(",")]
+    ranges = [_parse_range(part.strip(), cells) for part in text.split(",")]
+    if (listed := sum(map(len, ranges))) > cells + _REPEATS:
+        raise UsageError(
+            f"cells: the ranges overlap, and list {listed:,} cells of a field that has {cells:,}"
+        )
+    return ranges
 
 
 def _parse_range(part: str, cells: int) -> range:
