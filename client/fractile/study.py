@@ -153,17 +153,23 @@ class Study:
         return from_study(self._client, field, step)
 
     def to_xarray(
-        self, fields: str | Iterable[str] | None = None, *, confidence: float = 0.95
+        self,
+        fields: str | Iterable[str] | None = None,
+        *,
+        confidence: float = 0.95,
+        orders: Iterable[float] = (),
+        thresholds: Iterable[float] = (),
     ) -> "xarray.Dataset":
         """Every map of `fields` (default: all) at every step, in memory: `FIELD_mean`, `FIELD_quantiles`, ...
 
         Missing members and the study's warnings are raised as warnings, and kept in `attrs["warnings"]`.
+        In fields with a sketch, `orders` and `thresholds` take the place of the declared ones.
         `fractile export` writes the same dataset without holding it.
         """
         from fractile._results.dataset import to_xarray
         from fractile._results.reader import Results
 
-        return to_xarray(Results(self, fields, confidence))
+        return to_xarray(Results(self._client, fields, confidence, orders, thresholds))
 
     def close(self) -> None:
         self._client.close()
