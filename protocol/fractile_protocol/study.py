@@ -18,6 +18,7 @@ from fractile_protocol.source import SourceSpec
 
 ESTIMATORS = ("rm-density", "rm", "rmm")
 COMPONENT = "component"  # the name of a vector field's last axis
+_MAGNITUDE = "_magnitude"
 
 Bound = Annotated[float, Field(strict=True)]
 
@@ -28,6 +29,7 @@ class FieldSpec(Table):
     shape: Annotated[tuple[Count, ...], Field(max_length=8)]
     dims: Annotated[tuple[Name, ...], Distinct] | None = None
     components: Annotated[tuple[Name, ...], Field(max_length=81), Distinct] = ()
+    magnitude: Annotated[bool, Field(strict=True)] = False
     units: str = ""
     valid_range: tuple[Bound, Bound] | None = None
     steps: Annotated[tuple[Index, ...], Field(min_length=1, max_length=limits.STEPS), Distinct, Sorted] = (0,)
@@ -84,6 +86,8 @@ class FieldSpec(Table):
             raise ValueError(
                 f"valid_range must rise from its first end to its second, not {self.valid_range}"
             )
+        if self.magnitude and not self.components:
+            raise ValueError("magnitude is that of a vector: name its components")
         if self.components and COMPONENT in (self.dims or ()):
             raise ValueError(f"dims: {COMPONENT!r} is the name of the axis that components adds")
         if self.cells > limits.CELLS:
@@ -155,6 +159,27 @@ class StudySpec(Table):
     def scopes(self) -> dict[str, Scope]:
         """Each group of views by name: one for each conditional table, and "robustness"."""
         return {**self.conditional, **({"robustness": self.robustness} if self.robustness else {})}
+
+    @property
+    def magnitudes(self) -> dict[str, str]:
+        """For each vector with `magnitude = true`, the field that takes its length. Clients push that."""
+        return {name: name + _MAGNITUDE for name, field in self.fields.items() if field.magnitude}
+
+    @field_validator("fields")
+    @classmethod
+    def _add_magnitudes(cls, fields: dict[str, FieldSpec]) -> dict[str, FieldSpec]:
+        """A magnitude is a field like its vector, unless the study file declares it with other statistics."""
+        for name, vector in list(fields.items()):
+            if vector.magnitude:
+                own = {"components", "magnitude", "valid_range", "controls", "source"}
+                like = FieldSpec.model_validate(vector.model_dump(exclude=own))
+                found = fields.setdefault(name + _MAGNITUDE, like)
+                if (found.array_shape, found.steps, found.controls) != (vector.shape, vector.steps, ()):
+                    raise ValueError(
+                        f"{name + _MAGNITUDE!r} takes the magnitude of {name!r}, so it needs the same "
+                        "shape and steps, and no components or controls"
+                    )
+        return fields
 
     @model_validator(mode="after")
     def _agree(self) -> Self:

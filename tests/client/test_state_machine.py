@@ -64,7 +64,7 @@ def test_acknowledgements_give_all_the_budget_back():
         message = transport.sent.pop(0)
         assert isinstance(message, Push)
         machine.from_worker("e", Ack(message.seq, "e", message.seq), late=False)
-    assert (run.parcels, machine.buffers.used) == (0, 0)
+    assert (run.unacknowledged, machine.buffers.used) == (0, 0)
 
 
 @pytest.mark.parametrize("peer", ["coordinator", "worker"])

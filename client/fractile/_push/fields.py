@@ -22,6 +22,7 @@ class CellSelection(NamedTuple):
     shape: tuple[int, ...]  # that the caller's values have
     ids: Ids | None = None
     take: NDArray[np.intp] | None = None  # where each cell's value is, if the caller's order differs
+    box: tuple[range | int, ...] | None = None  # the indices on each axis, if the caller gave those
 
 
 class Field:
@@ -29,6 +30,7 @@ class Field:
 
     def __init__(self, number: int, described: dict[str, Any]) -> None:
         self.number = number
+        self.described = described
         self.name: str = described["name"]
         self.shape: tuple[int, ...] = tuple(described["shape"])
         self.dims: tuple[str, ...] = tuple(described["dims"])
@@ -36,7 +38,16 @@ class Field:
         steps = described["steps"]
         self.steps: Collection[int] = range(steps) if isinstance(steps, int) else dict.fromkeys(steps)
         self.size = math.prod(self.shape)
-        self._whole = CellSelection(0, self.size, self.shape)
+        self.components: list[str] = described.get("components", [])
+        self.magnitude: str | None = described.get("magnitude")  # the field that takes a vector's length
+        ends = described.get("valid_range")
+        self.valid_range: tuple[float, float] | None = ends and tuple(np.frombuffer(ends, "<f8").tolist())
+        self._whole = CellSelection(0, self.size, self.shape, box=tuple(map(range, self.shape)))
+        # A caller names the points of a vector field, and each point has a cell for each component.
+        self._points: Field | None = None
+        self._expanded: tuple[CellSelection, CellSelection] | None = None
+        if self.components:
+            self._points = Field(number, described | {"shape": self.shape[:-1], "components": []})
         # A rank sends the same cells at every step, and sorting them costs far more than comparing them.
         self._boxes: dict[tuple[range, ...], CellSelection] = {}
         self._lists: list[tuple[NDArray[Any], CellSelection]] = []
@@ -54,6 +65,8 @@ class Field:
     def select(self, cells: Cells) -> CellSelection:
         if cells is None:
             return self._whole
+        if self._points:
+            return self._with_components(self._points.select(cells))
         if isinstance(cells, slice | range):
             flat = self._range(cells, self.size, "cells")
             if flat.step == 1:
@@ -81,6 +94,31 @@ class Field:
         flat: Values = np.asarray(values, FLOATS[width], order="C").reshape(-1)
         return flat if selection.take is None else flat.take(selection.take)
 
+    def outside(self, values: Values) -> int | None:
+        """The place of the first value that is outside the valid range, if any is."""
+        if self.valid_range is None:
+            return None
+        least, most = self.valid_range
+        if not (float(np.fmin.reduce(values)) < least or float(np.fmax.reduce(values)) > most):
+            return None
+        return int(((values < np.float64(least)) | (values > np.float64(most))).argmax())
+
+    def _with_components(self, points: CellSelection) -> CellSelection:
+        count = len(self.components)
+        last = self._expanded
+        if last is None or last[0].ids is not points.ids or last[0].take is not points.take:
+            ids, take = (
+                None if each is None else (each[:, None] * count + np.arange(count, dtype=each.dtype)).ravel()
+                for each in (points.ids, points.take)
+            )
+            last = self._expanded = points, CellSelection(0, 0, (), ids, take)
+        return last[1]._replace(
+            start=points.start * count,
+            size=points.size * count,
+            shape=(*points.shape, count),
+            box=None if points.box is None else (*points.box, range(count)),
+        )
+
     def _same_order(self, shape: tuple[int, ...], selection: CellSelection) -> bool:
         """Whether `shape` is flat, or whole rows of the field: neither can hide a transposition."""
         if math.prod(shape) != math.prod(selection.shape):
@@ -91,7 +129,7 @@ class Field:
     def _as_array(self, what: str, values: Any) -> NDArray[Any]:
         named = getattr(values, "dims", None)
         if isinstance(named, tuple) and named != self.dims and set(named) == set(self.dims):
-            values = values.transpose(*self.dims)  # a DataArray says which axis is which
+            values = values.transpose(*self.dims)  # an xarray Variable has no labels but these
         try:
             array = np.asarray(values)
         except (ValueError, TypeError) as error:
@@ -123,8 +161,11 @@ class Field:
                 self._boxes.clear()
             grid = np.ix_(*(np.arange(axis.start, axis.stop, axis.step) for axis in axes))
             selection = self._boxes[axes] = self._sort(np.ravel_multi_index(grid, self.shape))
-        kept = (len(axis) for axis, part in zip(axes, box, strict=True) if isinstance(part, slice | range))
-        return selection._replace(shape=tuple(kept))
+        parts = [
+            axis if isinstance(part, slice | range) else axis[0] for axis, part in zip(axes, box, strict=True)
+        ]
+        shape = tuple(len(part) for part in parts if isinstance(part, range))
+        return selection._replace(shape=shape, box=tuple(parts))
 
     def _from_ids(self, ids: NDArray[Any]) -> CellSelection:
         if ids.size and ids.dtype.kind not in "iu":

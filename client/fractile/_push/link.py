@@ -30,7 +30,7 @@ class RunState:
     ticket: bytes | None = None  # None until the coordinator has welcomed it to the current layout
     welcomed: float = 0.0  # when it asked for that welcome
     marks: dict[str, int] = field(default_factory=dict)
-    parcels: int = 0  # not yet acknowledged
+    unacknowledged: int = 0  # pushes
     error: FractileError | None = None
 
 
@@ -82,7 +82,7 @@ class Buffers:
 
 
 class Link:
-    """A parcel moves from `_batch` to `_queued`, through `_reserved` if it needs a grant, to `_sent`."""
+    """A push moves from `_batch` to `_queued`, through `_reserved` if it needs a grant, to `_sent`."""
 
     def __init__(self, epoch: str, send: Send, numbers: Iterator[int], buffers: Buffers, now: float) -> None:
         self.epoch = epoch
@@ -105,7 +105,7 @@ class Link:
     def awaits_grant(self) -> bool:
         return bool(self._reserved)
 
-    def parcels(self) -> list[PendingPush]:
+    def pending(self) -> list[PendingPush]:
         return [*self._sent.values(), *self._reserved.values(), *self._queued, *filter(None, [self._batch])]
 
     def add(self, run: RunState, piece: Slice | None, now: float) -> None:
@@ -116,18 +116,18 @@ class Link:
         if not self.busy:
             self.heard = now
         size = piece.size if piece else 0
-        parcel = self._batch
-        if parcel is None or parcel.run is not run or parcel.size + size > len(parcel.buffer):
+        push = self._batch
+        if push is None or push.run is not run or push.size + size > len(push.buffer):
             self._seal()
             buffer = self._buffers.take(max(size, BATCH_BYTES))
-            parcel = self._batch = PendingPush(run, next(self._numbers), buffer)
-            run.parcels += 1
+            push = self._batch = PendingPush(run, next(self._numbers), buffer)
+            run.unacknowledged += 1
         if piece:
-            piece.write(parcel.buffer, parcel.size)
-            parcel.entries.append(piece.entry())
-            parcel.size += size
+            piece.write(push.buffer, push.size)
+            push.entries.append(piece.entry())
+            push.size += size
             self._buffers.used += _ENTRY_BYTES
-        if parcel.size >= BATCH_BYTES:
+        if push.size >= BATCH_BYTES:
             self._seal()
 
     def advance(self, flush: bool = False) -> None:
@@ -135,20 +135,20 @@ class Link:
         if flush or not (self._sent or self._reserved or self._queued):
             self._seal()
         while self._queued and self._queued[0].run.ticket is not None:
-            parcel = self._queued[0]
-            if not self._reserved and self._free_bytes + parcel.size <= limits.FREE_BYTES:
-                self._push(parcel, free=True)
+            push = self._queued[0]
+            if not self._reserved and self._free_bytes + push.size <= limits.FREE_BYTES:
+                self._push(push, free=True)
             elif len(self._reserved) < limits.RESERVES:
-                self._reserved[parcel.seq] = parcel
-                self._send(Reserve(parcel.seq, parcel.size), None)
+                self._reserved[push.seq] = push
+                self._send(Reserve(push.seq, push.size), None)
             else:
                 return
             self._queued.popleft()
 
     def on_grant(self, seq: int, now: float) -> None:
         self.heard = now
-        parcel = self._reserved.get(seq)
-        if parcel and parcel.run.ticket is not None:
+        push = self._reserved.get(seq)
+        if push and push.run.ticket is not None:
             self._push(self._reserved.pop(seq), free=False)
             self.advance()
 
@@ -156,25 +156,25 @@ class Link:
         self.heard = now
         if (probe := self._probe_numbers.pop(ack.seq, None)) is not None:
             # The worker answers in order, so what went before this probe will never be answered.
-            lost = [parcel for parcel in self._sent.values() if parcel.probes < probe]
-            for parcel in reversed(lost):
-                self._unsend(parcel)
-                self._queued.appendleft(parcel)
+            lost = [push for push in self._sent.values() if push.probes < probe]
+            for push in reversed(lost):
+                self._unsend(push)
+                self._queued.appendleft(push)
             self.repeat_reserves()
-        elif parcel_ := self._sent.get(ack.seq):
-            self._unsend(parcel_)
-            if parcel_.entries:
-                parcel_.run.marks[self.epoch] = ack.mark
-            self._release(parcel_, reusable=parcel_.sends == 1)  # else ZeroMQ may still hold a copy to send
+        elif answered := self._sent.get(ack.seq):
+            self._unsend(answered)
+            if answered.entries:
+                answered.run.marks[self.epoch] = ack.mark
+            self._release(answered, reusable=answered.sends == 1)  # else ZeroMQ may still hold a copy to send
         self.advance()
 
     def owners(self, seq: int) -> set[RunState]:
         """The runs that a reply may be about. With 0, the worker could not read which message it was."""
-        return {parcel.run for parcel in (self._sent | self._reserved).values() if seq in (0, parcel.seq)}
+        return {push.run for push in (self._sent | self._reserved).values() if seq in (0, push.seq)}
 
     def repeat_reserves(self) -> None:
-        for parcel in self._reserved.values():
-            self._send(Reserve(parcel.seq, parcel.size), None)
+        for push in self._reserved.values():
+            self._send(Reserve(push.seq, push.size), None)
 
     def probe_if_silent(self, now: float) -> bool:
         if not self.busy or now - max(self.heard, self._probed) < RETRY:
@@ -187,37 +187,35 @@ class Link:
         return True
 
     def withdraw(self, run: RunState | None = None) -> list[PendingPush]:
-        """Give up on the parcels of `run`, or on all. Their buffers stay valid."""
+        """Give up on the pushes of `run`, or on all. Their buffers stay valid."""
         self._seal()
-        parcels = [parcel for parcel in self.parcels() if run in (None, parcel.run)]
-        for parcel in parcels:
-            self._reserved.pop(parcel.seq, None)
-            if parcel.seq in self._sent:
-                self._unsend(parcel)
-            self._release(parcel, reusable=False)
-        self._queued = deque(parcel for parcel in self._queued if run not in (None, parcel.run))
-        return parcels
+        pushes = [push for push in self.pending() if run in (None, push.run)]
+        for push in pushes:
+            self._reserved.pop(push.seq, None)
+            if push.seq in self._sent:
+                self._unsend(push)
+            self._release(push, reusable=False)
+        self._queued = deque(push for push in self._queued if run not in (None, push.run))
+        return pushes
 
     def _seal(self) -> None:
         if self._batch:
             self._queued.append(self._batch)
             self._batch = None
 
-    def _push(self, parcel: PendingPush, free: bool) -> None:
-        assert parcel.run.ticket is not None
-        parcel.sends += 1
-        parcel.free, parcel.probes = free, self._probes
-        self._free_bytes += free * parcel.size
-        self._sent[parcel.seq] = parcel
-        self._send(
-            Push(parcel.seq, self.epoch, parcel.run.ticket, parcel.entries), parcel.buffer.data[: parcel.size]
-        )
+    def _push(self, push: PendingPush, free: bool) -> None:
+        assert push.run.ticket is not None
+        push.sends += 1
+        push.free, push.probes = free, self._probes
+        self._free_bytes += free * push.size
+        self._sent[push.seq] = push
+        self._send(Push(push.seq, self.epoch, push.run.ticket, push.entries), push.buffer.data[: push.size])
 
-    def _unsend(self, parcel: PendingPush) -> None:
-        del self._sent[parcel.seq]
-        self._free_bytes -= parcel.free * parcel.size
+    def _unsend(self, push: PendingPush) -> None:
+        del self._sent[push.seq]
+        self._free_bytes -= push.free * push.size
 
-    def _release(self, parcel: PendingPush, reusable: bool) -> None:
-        parcel.run.parcels -= 1
-        self._buffers.used -= _ENTRY_BYTES * len(parcel.entries)
-        self._buffers.give_back(parcel.buffer, reusable)
+    def _release(self, push: PendingPush, reusable: bool) -> None:
+        push.run.unacknowledged -= 1
+        self._buffers.used -= _ENTRY_BYTES * len(push.entries)
+        self._buffers.give_back(push.buffer, reusable)

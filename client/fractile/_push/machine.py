@@ -10,7 +10,13 @@ from typing import Protocol
 from fractile._push.fields import Field
 from fractile._push.link import RETRY, Buffers, Link, PendingPush, RunState, Send
 from fractile_protocol import limits
-from fractile_protocol.errors import DeliveryError, FractileError, RefusedError, UnavailableError
+from fractile_protocol.errors import (
+    DeliveryError,
+    DivergedError,
+    FractileError,
+    RefusedError,
+    UnavailableError,
+)
 from fractile_protocol.messages import Ack, Farewell, Goodbye, Grant, Hello, Message, Refusal, Welcome
 from fractile_protocol.slices import Slice, read_slices
 
@@ -18,7 +24,7 @@ _BRIEF = 0.005  # seconds: a run so short does not wait for its farewell
 
 
 class Transport(Protocol):
-    """The sockets, as the courier needs them."""
+    """The sockets, as the state machine needs them."""
 
     address: str
 
@@ -49,9 +55,8 @@ class ClientStateMachine:
         self.buffers = Buffers(budget)
         self._transport = transport
         self._numbers = itertools.count(1)
-        self._questions: dict[int, PendingRequest] = {}
+        self._requests: dict[int, PendingRequest] = {}
         self._layout = ""
-        self._study = ""
         self._addresses: dict[str, str] = {}
         self._owners: list[tuple[list[int], list[Link]]] = []  # by field: where each link's cells stop
 
@@ -87,13 +92,13 @@ class ClientStateMachine:
     def flush(self, run: RunState) -> None:
         """Send all that `run` has, and make each worker that it used answer once more."""
         for epoch, link in self.links.items():
-            if epoch in run.marks and not any(parcel.run is run for parcel in link.parcels()):
+            if epoch in run.marks and not any(push.run is run for push in link.pending()):
                 link.add(run, None, self.now)
             link.advance(flush=True)
 
     def say_goodbye(self, run: RunState, durable: bool) -> None:
         """Call it once every worker that the run used has answered its flush."""
-        self._forget_questions(run)
+        self._forget_requests(run)
         if not durable and self.now - run.welcomed < _BRIEF and run.marks.keys() <= self.links.keys():
             # The coordinator has only just vouched for these workers, so its answer would add nothing.
             self._transport.to_coordinator(Goodbye(next(self._numbers), run.id))
@@ -103,18 +108,19 @@ class ClientStateMachine:
 
     def fail(self, run: RunState, cause: str, code: str = "") -> None:
         """End `run` with an error that says what was not delivered."""
-        parcels = [parcel for link in self.links.values() for parcel in link.withdraw(run)]
-        undelivered = self._describe(parcels)
+        pushes = [push for link in self.links.values() for push in link.withdraw(run)]
+        undelivered = "" if code == "diverged" else self._describe(pushes)
         error: FractileError
         if code:
-            error = RefusedError(f"member {run.member} was refused: {cause}{undelivered}", code)
+            kind = DivergedError if code == "diverged" else RefusedError
+            error = kind(f"member {run.member} was refused: {cause}{undelivered}", code)
         elif run.marks or undelivered:
             error = DeliveryError(f"member {run.member}: {cause}{undelivered} Run the member again.")
         else:
             error = UnavailableError(f"member {run.member}: {cause}")
         run.error = error
         self.runs.discard(run)
-        self._forget_questions(run)
+        self._forget_requests(run)
         self._transport.to_coordinator(
             Goodbye(next(self._numbers), run.id)
         )  # so that it is not listed as open
@@ -124,29 +130,29 @@ class ClientStateMachine:
 
     def from_coordinator(self, message: Message) -> None:
         if isinstance(message, Refusal) and message.seq == 0:  # it could not even read which message
-            for run in {question.run for question in self._questions.values()}:
+            for run in {request.run for request in self._requests.values()}:
                 self.fail(run, message.reason, message.code)
-        question = self._questions.get(message.seq)
-        if question is None:
+        request = self._requests.get(message.seq)
+        if request is None:
             return
-        run = question.run
+        run = request.run
         if isinstance(message, Refusal) and message.code == "busy":
-            question.due, question.busy_reason = self.now + 0.05, message.reason
-            if isinstance(question.message, Goodbye) and question.message.durable:
-                question.since = self.now
+            request.due, request.busy_reason = self.now + 0.05, message.reason
+            if isinstance(request.message, Goodbye) and request.message.durable:
+                request.since = self.now
         elif isinstance(message, Refusal):
             self.fail(run, message.reason, message.code)
         elif isinstance(message, Welcome | Farewell) and message.lost:
             self.fail(run, "a worker restarted, and what it had taken since the last checkpoint is lost.")
         elif isinstance(message, Welcome):
-            del self._questions[message.seq]
+            del self._requests[message.seq]
             run.study = message.study
             if message.layout != self._layout:
                 self._adopt(message, run)
-            run.ticket, run.welcomed = message.ticket, question.since
+            run.ticket, run.welcomed = message.ticket, request.since
             self.advance()
         elif isinstance(message, Farewell):
-            del self._questions[message.seq]
+            del self._requests[message.seq]
             self.runs.discard(run)
 
     def from_worker(self, epoch: str, message: Message, late: bool) -> None:
@@ -168,44 +174,44 @@ class ClientStateMachine:
         for epoch, link in self.links.items():
             silent = link.probe_if_silent(self.now)
             silence = self.now - link.heard
-            for run in {parcel.run for parcel in link.parcels()} if silent or silence > RETRY else ():
+            for run in {push.run for push in link.pending()} if silent or silence > RETRY else ():
                 if silence > run.timeout:
                     self.fail(
                         run, f"the worker at {self._addresses[epoch]} was silent for {run.timeout:g} s."
                     )
                 elif silent:
                     self._greet(run)
-        for question in list(self._questions.values()):
-            run = question.run
+        for request in list(self._requests.values()):
+            run = request.run
             # A run that only asked on behalf of a slow worker has that worker's deadline.
-            needed = run.ticket is None or isinstance(question.message, Goodbye)
-            if needed and self.now - question.since > run.timeout:
-                self.fail(run, self._no_answer(question))
-            elif self.now >= question.due:
-                question.due = self.now + RETRY
-                self._transport.to_coordinator(question.message)
+            needed = run.ticket is None or isinstance(request.message, Goodbye)
+            if needed and self.now - request.since > run.timeout:
+                self.fail(run, self._no_answer(request))
+            elif self.now >= request.due:
+                request.due = self.now + RETRY
+                self._transport.to_coordinator(request.message)
 
-    def _no_answer(self, question: PendingRequest) -> str:
+    def _no_answer(self, request: PendingRequest) -> str:
         server = f"the server at {self._transport.address}"
         cause = (
-            f"{server} was not ready ({question.busy_reason})"
-            if question.busy_reason
+            f"{server} was not ready ({request.busy_reason})"
+            if request.busy_reason
             else f"{server} did not answer"
         )
-        unsure = ", so what this run pushed may not be in the maps" if question.run.marks else ""
-        return f"{cause} within {question.run.timeout:g} s{unsure}."
+        unsure = ", so what this run pushed may not be in the maps" if request.run.marks else ""
+        return f"{cause} within {request.run.timeout:g} s{unsure}."
 
     def _greet(self, run: RunState) -> None:
-        if not any(question.run is run for question in self._questions.values()):
+        if not any(request.run is run for request in self._requests.values()):
             seq = next(self._numbers)
             self._ask(run, Hello(seq, run.id, run.member, run.inputs, run.study, self._layout, run.marks))
 
     def _ask(self, run: RunState, message: Hello | Goodbye) -> None:
-        self._questions[message.seq] = PendingRequest(run, message, self.now + RETRY, self.now)
+        self._requests[message.seq] = PendingRequest(run, message, self.now + RETRY, self.now)
         self._transport.to_coordinator(message)
 
-    def _forget_questions(self, run: RunState) -> None:
-        self._questions = {seq: asked for seq, asked in self._questions.items() if asked.run is not run}
+    def _forget_requests(self, run: RunState) -> None:
+        self._requests = {seq: asked for seq, asked in self._requests.items() if asked.run is not run}
 
     def _adopt(self, welcome: Welcome, greeted: RunState) -> None:
         """Move to a new layout, and pass what the old workers were owed to the new ones."""
@@ -224,9 +230,8 @@ class ClientStateMachine:
                 send = self._transport.dial_worker(epoch, worker["address"], worker["key"])
                 self.links[epoch] = Link(epoch, send, self._numbers, self.buffers, self.now)
         self._addresses = {worker["epoch"]: worker["address"] for worker in welcome.workers}
-        if welcome.study != self._study:
-            self.fields = {field["name"]: Field(number, field) for number, field in enumerate(welcome.fields)}
-        self._layout, self._study = welcome.layout, welcome.study
+        self.fields = {field["name"]: Field(number, field) for number, field in enumerate(welcome.fields)}
+        self._layout = welcome.layout
         self._owners = []
         for field in welcome.fields:
             pairs = zip(field["owners"], self.links.values(), strict=True)
@@ -234,21 +239,21 @@ class ClientStateMachine:
             self._owners.append((sorted(owners), [owners[stop] for stop in sorted(owners)]))
         for epoch, link in old.items():
             self._transport.hang_up(epoch)
-            for parcel in link.withdraw():
-                self._recut(parcel)
+            for push in link.withdraw():
+                self._recut(push)
 
-    def _recut(self, parcel: PendingPush) -> None:
-        for whole in read_slices(parcel.entries, parcel.buffer[: parcel.size]):
+    def _recut(self, push: PendingPush) -> None:
+        for whole in read_slices(push.entries, push.buffer[: push.size]):
             at = 0
             while at < whole.cells:
                 link, piece = self.cut(whole, at)
-                link.add(parcel.run, piece, self.now)
+                link.add(push.run, piece, self.now)
                 at += piece.cells
 
-    def _describe(self, parcels: Iterable[PendingPush]) -> str:
+    def _describe(self, pushes: Iterable[PendingPush]) -> str:
         cells: Counter[tuple[int, int]] = Counter()
-        for parcel in parcels:
-            for field, step, _, count, *_ in parcel.entries:
+        for push in pushes:
+            for field, step, _, count, *_ in push.entries:
                 cells[field, step] += count
         names = list(self.fields)
         parts = [

@@ -11,13 +11,14 @@ from typing import Any, Self, SupportsFloat, SupportsIndex
 
 from numpy.typing import ArrayLike
 
-from fractile._push.fields import Cells, Field, integer
+from fractile._push.fields import Cells, integer
 from fractile._push.link import RunState
 from fractile._push.session import Session
+from fractile._push.slicing import Slicer
 from fractile._shared.settings import Endpoint, Server, endpoint, from_environment, read_settings
 from fractile_protocol import limits
-from fractile_protocol.errors import FractileError, UsageError, choices
-from fractile_protocol.slices import FLOATS, Slice
+from fractile_protocol.errors import FractileError, UsageError
+from fractile_protocol.slices import Slice
 
 _INPUT = "FRACTILE_INPUT_"
 
@@ -48,11 +49,17 @@ def connect(
     if not 0 <= number <= limits.MEMBER_ID:
         raise UsageError(f"member {number} is outside the limit, 0 to 2^53 - 1: number the members from 0")
     if timeout is None:
-        timeout = from_environment("FRACTILE_TIMEOUT", float) or 60.0
+        timeout = from_environment("FRACTILE_TIMEOUT", float)
+    if timeout is None:
+        timeout = 60.0
     if not timeout > 0:
-        raise UsageError(f"timeout must be a positive number of seconds, not {timeout}")
+        raise UsageError(
+            f"timeout must be a positive number of seconds, not {timeout} (FRACTILE_TIMEOUT sets its default)"
+        )
     if buffer is None:
-        buffer = from_environment("FRACTILE_BUFFER", int) or 64 << 20
+        buffer = from_environment("FRACTILE_BUFFER", int)
+    if buffer is None:
+        buffer = 64 << 20
     if buffer < 2 * limits.PIECE_BYTES:
         raise UsageError(f"buffer must be at least {2 * limits.PIECE_BYTES} bytes, not {buffer}")
     settings = read_settings(server, "FRACTILE_ADDRESS", wait=timeout)
@@ -92,8 +99,7 @@ class Run:
         self._server, self._buffer, self._state = server, buffer, state
         self._process = _process
         self._session = _process.open(server, buffer, state)
-        self._fields = self._session.machine.fields
-        self._channels: dict[tuple[int, int], int] = {}
+        self._slicer = Slicer(self._session.machine.fields)
         self._closed = False
         _process.runs.add(self)
 
@@ -107,8 +113,8 @@ class Run:
 
     def push(
         self,
-        field: str,
-        values: ArrayLike | None,
+        field: str | Mapping[Any, Any],
+        values: ArrayLike | None = None,
         step: SupportsIndex | None = None,
         *,
         cells: Cells = None,
@@ -117,46 +123,40 @@ class Run:
         """Send a field's values at one step. Returns as soon as the caller may change its arrays.
 
         Args:
-            field: A field of the study.
+            field: A field of the study. Or an xarray Dataset or a dict, which holds several fields by name.
             values: Real numbers in the shape of the field, or of `cells`. NaN, ±inf and masked values mean
-                "no value here". None sends the controls alone.
-            step: One of the field's steps. May be left out if it has only one.
+                "no value here". None sends the controls alone. A vector's components are the last axis.
+                A DataArray's axes, coordinates and units are aligned with the study's, or else refused.
+            step: One of the field's steps. Leave it out if there is only one, or if `values` holds them all
+                along a first axis.
             cells: The part of the field that this rank holds: a slice of flat C-order ids, a tuple with a
                 slice for each axis, or an array of ids in any order. Default: all of it.
             controls: Low-fidelity values on the same cells, by the control's name.
+
+        Raises:
+            UsageError: The call is at odds with the study. Nothing was sent, and the run goes on.
+            DivergedError: A value is outside the field's `valid_range`. The run has ended.
         """
         if self._closed:
             raise UsageError(f"the run of member {self.member} is closed: connect again")
         if self._state.error:
             raise self._state.error
-        known = self._fields.get(field) if isinstance(field, str) else None
-        if known is None:
-            raise UsageError(f"the study has no field {field!r}. {choices(field, self._fields)}")
-        number, selection = known.step(step), known.select(cells)
-        rows = [] if values is None else [known.flatten(f"values of {field!r}", values, selection)]
-        channels = len(rows)
-        if controls:
-            for name in controls:
-                if name not in known.controls:
-                    raise UsageError(f"{field!r} has no control {name!r}. {choices(name, known.controls)}")
-            for bit, name in enumerate(known.controls, 1):
-                if name in controls:
-                    rows.append(known.flatten(f"values of control {name!r}", controls[name], selection))
-                    channels |= 1 << bit
-            if len({row.itemsize for row in rows}) > 1:
-                rows = [row.astype(FLOATS[8], copy=False) for row in rows]
-        if not channels:
-            raise UsageError(f"nothing to push for {field!r}: values is None and there are no controls")
-        if selection.size:
-            self._check_channels(known, number, channels)
-            self._send(Slice(known.number, number, selection.start, selection.ids, channels, rows))
+        slices = self._slicer.slices(field, values, step, cells, controls)
+        for whole in slices:
+            if whole.channels & 1 and self._slicer.fields[whole.field].valid_range:
+                self._check_range(whole)
+        for whole in slices:
+            self._slicer.note_channels(whole)
+            self._send(whole)
 
-    def _check_channels(self, field: Field, step: int, channels: int) -> None:
-        if field.controls and self._channels.setdefault((field.number, step), channels) != channels:
-            raise UsageError(
-                f"{field.name!r} step {step} was already pushed with another set of values and controls: "
-                "a field and its controls travel together, in one call"
-            )
+    def _check_range(self, whole: Slice) -> None:
+        """Send a value that is out of range alone, and wait. The server records it and refuses the run."""
+        place = self._slicer.fields[whole.field].outside(whole.values[0])
+        if place is not None:
+            self.flush()  # or the refusal would take along the earlier pushes that share its message
+            rows = [row[place : place + 1] for row in whole.values]
+            self._send(whole._replace(start=whole.cell(place), ids=None, values=rows))
+            self.flush()
 
     def _send(self, whole: Slice) -> None:
         if self._process is _process:

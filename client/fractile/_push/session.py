@@ -17,7 +17,7 @@ from fractile._push.link import RunState, Send
 from fractile._push.machine import ClientStateMachine
 from fractile._shared.clock import AwakeClock
 from fractile._shared.settings import Endpoint
-from fractile._shared.sockets import SNDMORE, Handshakes, Socket, dealer, dial, readable
+from fractile._shared.sockets import SNDMORE, Handshakes, Socket, allow_descriptors, dealer, dial, readable
 from fractile_protocol.messages import (
     Ack,
     Decoder,
@@ -31,6 +31,8 @@ from fractile_protocol.messages import (
 )
 from fractile_protocol.slices import Slice
 
+_MOST_SOCKETS = 8192  # ZeroMQ's default is fewer than a server can have workers
+_FEW_WORKERS = 16
 _TICK = 0.025  # seconds between looks at retries and deadlines
 _STALE_GRANT = 0.5
 _LINGER = 100  # milliseconds for a last goodbye to leave
@@ -46,6 +48,7 @@ class Session:
         self.machine = ClientStateMachine(self, budget)
         self._endpoint = endpoint
         self._context: zmq.Context[Socket] = zmq.Context()
+        self._context.set(zmq.MAX_SOCKETS, _MOST_SOCKETS)
         self._coordinator = dealer(self._context, endpoint)
         self._handshakes = Handshakes(self._coordinator, endpoint)
         try:
@@ -59,9 +62,9 @@ class Session:
         self._pumped = self._ticked = self._used = 0.0
         self._unsent = False  # pushes have been copied in, and the links not yet advanced
         self._watching = False  # some thread waits on the descriptors
-        self._alarm, self._bell = os.pipe()  # wakes that thread
-        os.set_blocking(self._bell, False)
-        self._descriptors = [self._alarm, self._coordinator.fileno()]
+        self._wake_in, self._wake_out = os.pipe()  # wakes that thread
+        os.set_blocking(self._wake_out, False)
+        self._descriptors = [self._wake_in, self._coordinator.fileno()]
         self._work = threading.Event()
         self._urgent = threading.Event()
         threading.Thread(target=self._serve, name="fractile", daemon=True).start()
@@ -99,7 +102,7 @@ class Session:
                     self._wait(run, lambda: machine.buffers.has_room(size))
             urgent = large or link.awaits_grant or piece is not whole
             if large:
-                self._ring()
+                self._wake()
             elif urgent or self._watching:
                 self._pump()
                 urgent = any(link.awaits_grant for link in machine.links.values())
@@ -123,13 +126,13 @@ class Session:
             raise run.error
         self._catch_up()
         self.machine.flush(run)
-        self._wait(run, lambda: run.parcels == 0)
+        self._wait(run, lambda: run.unacknowledged == 0)
 
     def close(self) -> None:
         with self._lock:
             self._close()
 
-    # For the courier
+    # For the state machine
 
     def to_coordinator(self, message: Message) -> None:
         with contextlib.suppress(zmq.Again):  # after a refused handshake the socket has no peer
@@ -138,6 +141,8 @@ class Session:
     def dial_worker(self, epoch: str, address: str, key: str) -> Send:
         if address.startswith("tcp://*:"):
             address = self.address.rpartition(":")[0] + address.removeprefix("tcp://*")
+        if len(self._workers) >= _FEW_WORKERS:
+            allow_descriptors(2 * len(self._workers))  # a socket has a connection and a mailbox
         socket = dealer(self._context, self._endpoint._replace(server_key=key))
         socket.sndtimeo = 0
         dial(socket, address)
@@ -200,12 +205,12 @@ class Session:
             while self._drain(late=False):
                 pass
             self._lock.notify_all()
-            self._ring()
+            self._wake()
 
-    def _ring(self) -> None:
+    def _wake(self) -> None:
         if self._watching:
             with contextlib.suppress(BlockingIOError):
-                os.write(self._bell, b"!")
+                os.write(self._wake_out, b"!")
 
     def _drain(self, late: bool) -> bool:
         heard = False
@@ -236,8 +241,8 @@ class Session:
             self._lock.acquire()
             self._watching = False
             self._lock.notify_all()
-        if not self.closed and any(descriptor == self._alarm for descriptor, _ in ready):
-            os.read(self._alarm, 4096)
+        if not self.closed and any(descriptor == self._wake_in for descriptor, _ in ready):
+            os.read(self._wake_in, 4096)
 
     def _serve(self) -> None:
         """Keep pushes moving between the solver's calls."""
@@ -266,8 +271,8 @@ class Session:
         self._handshakes.close()
         self._coordinator.close(_LINGER)
         self._context.destroy(0)
-        os.close(self._alarm)
-        os.close(self._bell)
+        os.close(self._wake_in)
+        os.close(self._wake_out)
         self._work.set()
 
 

@@ -46,12 +46,35 @@ def dealer(context: zmq.Context[Socket], endpoint: Endpoint) -> Socket:
 
 
 def dial(socket: Socket, address: str) -> None:
-    socket.ipv6 = "[" in address
+    socket.ipv6 = _needs_ipv6(address)
     try:
         socket.connect(address)
     except zmq.ZMQError as error:
         socket.close()
         raise UsageError(f"{address!r} is not an address like tcp://host:port ({error.strerror})") from None
+
+
+def _needs_ipv6(address: str) -> bool:
+    """With IPv6 on, ZeroMQ passes over a name's IPv4 addresses. So it is on only for a host that has none."""
+    host = address.removeprefix("tcp://").rpartition(":")[0]
+    if "[" in host or host.replace(".", "").isdigit():
+        return "[" in host
+    from socket import AF_INET, getaddrinfo
+
+    try:
+        return all(family != AF_INET for family, *_ in getaddrinfo(host, None))
+    except (OSError, UnicodeError):  # the name may come into being later, as a container's does
+        return False
+
+
+def allow_descriptors(count: int) -> None:
+    """Raise this process's soft limit on open files, if `count` would take more than half of it."""
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 < soft < 2 * count:
+        wanted = soft + count if hard == resource.RLIM_INFINITY else min(soft + count, hard)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 class Handshakes:

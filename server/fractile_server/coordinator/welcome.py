@@ -1,0 +1,44 @@
+"""How a `welcome` describes the study's fields to a client. protocol/SPEC.md lists the keys."""
+
+from typing import Any
+
+import numpy as np
+
+from fractile_protocol.geometry import AxisSpec
+from fractile_protocol.study import StudySpec
+from fractile_server.state.plan import Span
+
+_COORDINATES = 4096  # of one axis. Every rank receives them, so a longer axis is thinned
+
+
+def describe_fields(study: StudySpec, owned: list[list[Span]]) -> list[dict[str, Any]]:
+    """`owned` has, for each worker, its cells of each field."""
+    described = []
+    for number, (name, field) in enumerate(study.fields.items()):
+        optional = {
+            "units": field.units,
+            "valid_range": field.valid_range and np.array(field.valid_range, "<f8").tobytes(),
+            "components": field.components,
+            "magnitude": study.magnitudes.get(name),
+            "coordinates": {dim: _describe_axis(axis) for dim, axis in field.coordinates.items()},
+            "times": field.times and _describe_axis(field.times),
+        }
+        described.append(
+            {
+                "name": name,
+                "shape": field.array_shape,
+                "dims": field.array_dims or (),
+                "steps": len(field.steps) if field.steps[-1] < len(field.steps) else field.steps,
+                "controls": field.controls,
+                "owners": [share[number] for share in owned],
+                **{key: value for key, value in optional.items() if value},
+            }
+        )
+    return described
+
+
+def _describe_axis(axis: AxisSpec) -> dict[str, Any]:
+    if axis.values is None:
+        return {"units": axis.units, "start": axis.start, "stop": axis.stop}
+    stride = -(-len(axis.values) // _COORDINATES)
+    return {"units": axis.units, "stride": stride, "values": np.array(axis.values[::stride], "<f8").tobytes()}
