@@ -2,7 +2,7 @@
 
 import hashlib
 from concurrent.futures import Future
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from fractile_protocol import limits
 from fractile_protocol.errors import RefusedError, StateError
@@ -10,6 +10,7 @@ from fractile_protocol.messages import Farewell, Goodbye, Hello, Welcome
 from fractile_protocol.study import StudySpec
 from fractile_server.coordinator.checkpointer import Checkpointer
 from fractile_server.coordinator.pool import Pool, WorkerHandle
+from fractile_server.coordinator.welcome import describe_fields
 from fractile_server.members.registry import Registry
 
 
@@ -25,17 +26,7 @@ class Admission:
         self.runs: dict[str, OpenRun] = {}
         self.closing = False
         self._id, self._registry, self._pool, self._checkpointer = study_id, registry, pool, checkpointer
-        self._fields: list[dict[str, Any]] = [
-            {
-                "name": name,
-                "shape": field.array_shape,
-                "dims": field.array_dims or (),
-                "steps": len(field.steps) if field.steps[-1] < len(field.steps) else field.steps,
-                "controls": field.controls,
-                "owners": [owned[number] for owned in checkpointer.owned],
-            }
-            for number, (name, field) in enumerate(study.fields.items())
-        ]
+        self._fields = describe_fields(study, checkpointer.owned)
         self._awaited: dict[str, Future[None]] = {}  # the checkpoint that each durable run waits for
 
     def hello(self, peer: bytes, hello: Hello) -> Welcome:
