@@ -28,6 +28,7 @@ from fractile_server.coordinator.local_workers import LocalWorkers
 from fractile_server.coordinator.pool import Pool
 from fractile_server.members.registry import Registry
 from fractile_server.members.views import describe_views
+from fractile_server.state import calls
 from fractile_server.state.sizing import check_fit, estimate
 from fractile_server.storage.folder import StateFolder
 from fractile_server.storage.journal import Journal, read_journal
@@ -72,6 +73,8 @@ class Server:
         self._host = network.resolve(options.host)
         self._folder = folder = StateFolder.claim(options.state, study, lambda: describe_views(study))
         keep_meshes(folder)
+        for name in folder.record.meshes.values():
+            folder.protect(name)
         need = estimate(study, folder.plan, slots, options.queue_bytes)
         check_fit(need.coordinator + sum(need.workers[: options.workers]), "the study")
         latest = folder.newest_checkpoint(verify=True)
@@ -81,13 +84,14 @@ class Server:
                 "the server had stopped before its first checkpoint: every member must run again"
             )
         journal = Journal(folder.journal, size)
-        self._registry = Registry(study, folder.record.views, past, journal)
-        self._bell = Wakeup()
-        self._pool = Pool(options.workers, options.remote_workers, self._bell.ring)
+        self._registry = Registry(study, folder.record.views, past, journal, folder.record.excluded)
+        self._wakeup = Wakeup()
+        self._pool = Pool(options.workers, options.remote_workers, self._wakeup.wake)
         self._checkpointer = Checkpointer(
-            folder, latest, journal, self._pool, options.checkpoint_every, options.queue_bytes
+            folder, latest, journal, self._registry, self._pool, options.checkpoint_every, options.queue_bytes
         )
         self._admission = Admission(folder.record.id, study, self._registry, self._pool, self._checkpointer)
+        self._checkpointer.running = self._admission.running
         exposed = not network.is_loopback(self._host)
         self._credentials = (
             folder.credentials() if (exposed if options.secure is None else options.secure) else None
@@ -103,18 +107,18 @@ class Server:
                 [self._worker_options(slot, ports[1]) for slot in range(self._options.workers)]
             )
             stack.callback(local.stop)
-            board = EventLoop(router, self._bell, self._admission, self._pool, self._checkpointer, local)
-            stack.callback(self._thread(board.run).join)
-            stack.callback(board.stop.set)
+            loop = EventLoop(router, self._wakeup, self._admission, self._pool, self._checkpointer, local)
+            stack.callback(self._thread(loop.run).join)
+            stack.callback(loop.stop.set)
             self._thread(self._checkpointer.run)
             backend = LiveBackend(
-                self._folder, self._registry, self._pool, self._checkpointer, self._admission, board
+                self._folder, self._registry, self._pool, self._checkpointer, self._admission, loop
             )
             web = self._start_http(backend, http, stack)
             while not (web.started and all(self._pool.state(s) == "up" for s in range(self._pool.local))):
                 if self._stop_asked(0.01):
                     return
-            board.started = True
+            loop.started = True
             self._publish(*ports)
             stack.callback(self._folder.unpublish)
             while not self._stop_asked(None):
@@ -150,14 +154,14 @@ class Server:
         """Stop taking pushes first, so that nothing is acknowledged that the last checkpoint lacks."""
         self._admission.closing = True
         workers = list(filter(None, self._pool.slots))
-        wait([self._pool.call(worker, "freeze") for worker in workers], timeout=10)
+        wait([self._pool.call(worker, calls.Freeze()) for worker in workers], timeout=10)
         try:
             saved = self._checkpointer.request()
             while not wait([saved], timeout=0.2).done:
-                self._stop_asked(0)  # raises if the keeper has crashed
+                self._stop_asked(0)  # raises if the checkpointer has crashed
             saved.result()
         finally:
-            wait([self._pool.call(worker, "stop") for worker in workers], timeout=2)
+            wait([self._pool.call(worker, calls.Stop()) for worker in workers], timeout=2)
         log.info("stopped; the study is in %s", self._folder.path)
 
     def _listen(self, stack: ExitStack) -> tuple[Router, socket.socket]:
@@ -177,7 +181,7 @@ class Server:
             except OSError as error:
                 raise network.cannot_listen(self._host, port, os.strerror(error.errno or 0)) from None
 
-        def either(bind: Callable[[int], T], port: int) -> T:
+        def bind_or_any(bind: Callable[[int], T], port: int) -> T:
             try:
                 return bind(port)
             except UsageError:
@@ -186,8 +190,8 @@ class Server:
                 return bind(0)
 
         wanted = [options.port, options.port + 1] if options.port else self._folder.record.ports or [0, 0]
-        http = stack.enter_context(either(listen, wanted[0]))
-        port = either(partial(router.bind, self._host), wanted[1])
+        http = stack.enter_context(bind_or_any(listen, wanted[0]))
+        port = bind_or_any(partial(router.bind, self._host), wanted[1])
         self._folder.save(ports=[http.getsockname()[1], port])
         return router, http
 

@@ -10,6 +10,7 @@ from fractile_server.state import chunks
 from fractile_server.state.plan import plan_banks
 from fractile_server.state.store import Store
 from fractile_server.storage.checkpoint import Checkpoint, Summary, write_checkpoint
+from fractile_server.storage.files import Directory
 from fractile_server.storage.journal import Journal, Registration, read_journal
 
 CELLS = 150
@@ -30,14 +31,16 @@ def saved(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(chunks, "CHUNK_BYTES", 4000)
         parts = [store.dump(extent) for extent in chunks.extents(PLAN, [(0, CELLS)])]
-    write_checkpoint(path, PLAN, parts, lambda: Summary(study="s", marks={}, totals=None))
+    write_checkpoint(
+        Directory(path.parent), path.name, PLAN, parts, lambda: Summary(study="s", marks={}, totals=None)
+    )
     return store, path
 
 
 @pytest.mark.parametrize("owned", [(0, CELLS), (0, 1), (13, 141), (69, 71)])
 def test_any_range_of_cells_comes_back_bit_for_bit(saved, owned):
     original, path = saved
-    checkpoint, store = Checkpoint(path, "s", PLAN), Store(0, PLAN[0], owned)
+    checkpoint, store = Checkpoint(Directory(path.parent), path.name, "s", PLAN), Store(0, PLAN[0], owned)
     assert len(checkpoint.manifest.chunks) > 6
     for entry in checkpoint.entries(0, owned):
         store.load(checkpoint.chunk(entry))
@@ -66,7 +69,7 @@ def test_any_damage_to_a_checkpoint_is_noticed(saved, data):
         path = saved[1].with_name("damaged.bin")
         path.write_bytes(bad)
         with pytest.raises(StateError, match="damaged"):
-            Checkpoint(path, "s", PLAN).verify()
+            Checkpoint(Directory(path.parent), path.name, "s", PLAN).verify()
 
 
 def test_the_journal_forgives_a_torn_end_but_nothing_that_a_checkpoint_needs(tmp_path):

@@ -1,4 +1,4 @@
-"""Answers the ranks' hellos and goodbyes. No sockets here."""
+"""Answers the ranks' hellos and goodbyes. This module does no networking."""
 
 import hashlib
 from concurrent.futures import Future
@@ -12,6 +12,7 @@ from fractile_server.coordinator.checkpointer import Checkpointer
 from fractile_server.coordinator.pool import Pool, WorkerHandle
 from fractile_server.coordinator.welcome import describe_fields
 from fractile_server.members.registry import Registry
+from fractile_server.support import descriptors
 
 
 class OpenRun(NamedTuple):
@@ -36,6 +37,7 @@ class Admission:
         if len(self.runs) >= limits.OPEN_RUNS and hello.run not in self.runs:
             reason = f"the server is at its limit of {limits.OPEN_RUNS:,} open runs"
             raise RefusedError(f"{reason}: close runs that are done, or run fewer members at once", "limit")
+        self._check_descriptors(peer)
         workers = self._workers()
         ticket = self._registry.admit(hello.member, hello.inputs)
         self.runs[hello.run] = OpenRun(hello.member, peer)
@@ -45,11 +47,13 @@ class Admission:
         lost = self._lost(hello.marks, workers)
         if hello.layout == layout:
             return Welcome(hello.seq, self._id, ticket, lost, layout)
-        described = [{"address": w.pulse.address, "epoch": w.epoch, "key": w.pulse.key} for w in workers]
+        described = [
+            {"address": w.heartbeat.address, "epoch": w.epoch, "key": w.heartbeat.key} for w in workers
+        ]
         return Welcome(hello.seq, self._id, ticket, lost, layout, self._fields, described)
 
     def goodbye(self, goodbye: Goodbye) -> Farewell | None:
-        """None is silence, which runs down the client's deadline where `busy` would not."""
+        """Returns None to send no reply, so that the client times out; `busy` would reset its timer."""
         self.check_study(goodbye.study)
         lost: list[str] = []
         if goodbye.marks:
@@ -67,15 +71,20 @@ class Admission:
         self.forget(goodbye.run)
         return Farewell(goodbye.seq, lost)
 
-    def await_checkpoint(self, asker: str, marks: dict[str, int]) -> None:
-        """Return if `marks` are on disk. Otherwise see that they will be, and refuse for now."""
+    def await_checkpoint(self, asker: str, marks: dict[str, int], for_worker: bool = False) -> None:
+        """Return if `marks` are on disk. Otherwise ask for a checkpoint, and refuse with `busy` for now."""
         awaited = self._awaited.pop(asker, None)
-        if all(self._checkpointer.saved(epoch, mark) for epoch, mark in marks.items()):
+        checkpointer = self._checkpointer
+        if all(checkpointer.saved(epoch, mark) for epoch, mark in marks.items()) and checkpointer.is_intact():
             return
         if awaited and awaited.done() and isinstance(error := awaited.exception(), StateError):
             raise RefusedError(f"its data is in the maps but not on disk: {error}", "storage")
-        self._awaited[asker] = awaited if awaited and not awaited.done() else self._checkpointer.request()
+        self._awaited[asker] = awaited if awaited and not awaited.done() else checkpointer.request(for_worker)
         raise RefusedError("a checkpoint is being written", "busy")
+
+    def running(self) -> list[int]:
+        """The member of each open run. Any thread may ask."""
+        return [run.member for run in list(self.runs.values())]
 
     def forget(self, run: str) -> None:
         self.runs.pop(run, None)
@@ -89,13 +98,22 @@ class Admission:
                 "study",
             )
 
+    def _check_descriptors(self, peer: bytes) -> None:
+        """Refuse a new connection's run while there are still descriptors to refuse it with."""
+        if descriptors.are_scarce() and all(run.peer != peer for run in self.runs.values()):
+            raise RefusedError(
+                f"the server is at its limit of {descriptors.hard_limit():,} open files, with "
+                f"{len(self.runs):,} open runs: raise its `ulimit -n`, or run fewer ranks at once",
+                "limit",
+            )
+
     def _workers(self) -> list[WorkerHandle]:
         if self.closing:
             raise RefusedError("the server is shutting down", "busy")
         workers = list(self._pool.slots)
         for slot, worker in enumerate(workers):
             if worker is None or not worker.ready:
-                raise RefusedError(self._pool.trouble(slot), "busy")
+                raise RefusedError(self._pool.outage(slot), "busy")
         return [worker for worker in workers if worker]
 
     def _lost(self, marks: dict[str, int], workers: list[WorkerHandle]) -> list[str]:

@@ -6,14 +6,19 @@ One thread does both, so a worker is always restored from the newest checkpoint,
 import logging
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 
 from fractile_protocol.errors import FractileError, StateError, UnavailableError
-from fractile_server.coordinator.pool import Pool, Reply, WorkerHandle
+from fractile_server.coordinator.pool import Pool, WorkerHandle
+from fractile_server.members.registry import Registry
+from fractile_server.state import calls
 from fractile_server.state.chunks import Chunk, Extent, extents
+from fractile_server.state.evidence import Evidence
+from fractile_server.state.findings import judge
 from fractile_server.state.sizing import estimate, shares
 from fractile_server.state.store import Store
+from fractile_server.storage import retention
 from fractile_server.storage.checkpoint import Checkpoint, DamagedError, Entry, Summary
 from fractile_server.storage.folder import StateFolder
 from fractile_server.storage.journal import Journal
@@ -21,7 +26,8 @@ from fractile_server.support.iteration import prefetch, round_robin
 
 log = logging.getLogger("fractile.checkpoint")
 
-_UNDER_WAY = 2  # chunks
+_IN_FLIGHT = 2  # chunks that are on their way to or from the workers
+_SAME_SIGNAL = 5.0  # seconds within which a signal to a whole job reaches all its processes
 
 
 class Checkpointer:
@@ -30,6 +36,7 @@ class Checkpointer:
         folder: StateFolder,
         latest: Checkpoint | None,
         journal: Journal,
+        registry: Registry,
         pool: Pool,
         period: float,
         queue: int,
@@ -37,10 +44,14 @@ class Checkpointer:
         self.latest = latest
         self.failure = ""  # why the last checkpoint was not written, if it was not
         self.owned = shares(folder.study, len(pool.slots))
-        self._folder, self._journal, self._pool = folder, journal, pool
+        self.running: Callable[[], list[int]] = list  # gives the ids of the members with an open run
+        self._folder, self._journal, self._registry, self._pool = folder, journal, registry, pool
         self._period, self._queue = period, queue
         self._needs = estimate(folder.study, folder.plan, len(pool.slots), queue).workers
         self._wanted: Future[None] | None = None
+        self._worker_asked = False  # for the checkpoint that is wanted
+        self._last_for_worker = False
+        self._last_ended = -_SAME_SIGNAL
         self._lock = threading.Lock()
         self._wake = threading.Event()
 
@@ -48,10 +59,16 @@ class Checkpointer:
         """Whether the newest checkpoint holds a worker's pushes up to `mark`."""
         return mark <= (self.latest.manifest.marks.get(epoch, 0) if self.latest else 0)
 
-    def request(self) -> Future[None]:
+    def is_intact(self) -> bool:
+        """A quick check that nothing has been removed that the newest checkpoint needs."""
+        latest = self.latest
+        return latest is None or (self._folder.is_complete(latest) and self._journal.is_in_place())
+
+    def request(self, for_worker: bool = False) -> Future[None]:
         """A checkpoint that starts after this call. Callers that ask meanwhile share it."""
         with self._lock:
             wanted = self._wanted = self._wanted or Future()
+            self._worker_asked |= for_worker
         self._wake.set()
         return wanted
 
@@ -66,23 +83,25 @@ class Checkpointer:
             self._restore_newcomers()
             with self._lock:
                 wanted, self._wanted = self._wanted, None
+                for_worker, self._worker_asked = self._worker_asked, False
             if wanted is None and time.monotonic() < due:
                 continue
+            outcome = wanted or Future()
             try:
-                if wanted or self._changed():
-                    self._checkpoint()
+                if wanted or self._changed() or not self.is_intact():
+                    self._checkpoint(for_worker)
             except FractileError as error:
                 log.error("%s", error)
-                if wanted:
-                    wanted.set_exception(error)
+                outcome.set_exception(error)
             else:
-                if wanted:
-                    wanted.set_result(None)
+                outcome.set_result(None)
             due = time.monotonic() + self._period
 
     def _changed(self) -> bool:
         workers = filter(None, self._pool.slots)
-        return not all(self.saved(worker.epoch, worker.pulse.tallies.get("mark", 0)) for worker in workers)
+        return not all(
+            self.saved(worker.epoch, worker.heartbeat.tallies.get("mark", 0)) for worker in workers
+        )
 
     # Restoring
 
@@ -90,30 +109,34 @@ class Checkpointer:
         workers = [worker for worker in self._pool.slots if worker and not worker.ready and not worker.silent]
         try:
             self._restore(workers)
-        except UnavailableError as error:  # the pulses of those that are left bring us back here
+        except UnavailableError as error:  # the next heartbeat of an unrestored worker starts another try
             log.warning("a worker was not restored: %s", error)
         except DamagedError as error:
             self._fall_back(error)
 
     def _restore(self, workers: list[WorkerHandle]) -> None:
         call, record = self._pool.call, self._folder.record
-        common = {"definition": record.definition, "views": record.views, "budget": self._queue}
-        own = [{"owned": self.owned[worker.slot], "need": self._needs[worker.slot]} for worker in workers]
-        for future in [
-            call(worker, "setup", common | mine) for worker, mine in zip(workers, own, strict=True)
-        ]:
+        setups = [
+            calls.Setup(record.definition, record.views, self.owned[w.slot], self._queue, self._needs[w.slot])
+            for w in workers
+        ]
+        for future in list(map(call, workers, setups)):
             future.result()
         if latest := self.latest:
             parts = round_robin(self._saved_parts(latest, worker) for worker in workers)
-            loads = (call(worker, "load", entry.extent, latest.chunk(entry)[1:]) for worker, entry in parts)
-            for future in prefetch(loads, _UNDER_WAY):
+            loads = (call(worker, calls.Load(latest.chunk(entry))) for worker, entry in parts)
+            for future in prefetch(loads, _IN_FLIGHT):
                 future.result()
-        for worker, future in [(worker, call(worker, "open", worker.slot)) for worker in workers]:
+        for worker, future in [(worker, call(worker, calls.Open(worker.slot))) for worker in workers]:
             future.result()
             worker.ready = True
             source = f", from {latest.path.name}" if latest else ""
             log.info(
-                "worker %d is up: pid %d on %s%s", worker.slot, worker.pulse.pid, worker.pulse.host, source
+                "worker %d is up: pid %d on %s%s",
+                worker.slot,
+                worker.heartbeat.pid,
+                worker.heartbeat.host,
+                source,
             )
 
     def _saved_parts(self, latest: Checkpoint, worker: WorkerHandle) -> Iterator[tuple[WorkerHandle, Entry]]:
@@ -136,13 +159,14 @@ class Checkpointer:
 
     # Saving
 
-    def _checkpoint(self) -> None:
-        """Write one, whoever is down. Raises if it lacks anything that is in the maps."""
-        started = time.monotonic()
+    def _checkpoint(self, for_worker: bool) -> None:
+        """Write one, even if workers are down. Raises if it lacks anything that is in the maps."""
+        started, previous = time.monotonic(), self.latest
+        running = self.running()
         for attempts_left in (2, 1, 0):
             workers = {w.slot: w for w in self._pool.slots if w and w.ready and not w.silent}
             try:
-                self._write(workers)
+                latest = self.latest = self._write(workers)
                 break
             except UnavailableError as error:
                 self.failure = f"the last checkpoint failed: {error}"
@@ -152,70 +176,86 @@ class Checkpointer:
                 self._fall_back(error)
                 if not attempts_left:
                     raise
-            except StateError as error:
-                self.failure = f"the last checkpoint failed: {error}"
-                raise
-        assert self.latest
+            except Exception as error:  # whatever went wrong, the state in memory is still good
+                if not isinstance(error, StateError | OSError | MemoryError):
+                    log.exception("a checkpoint failed unexpectedly")
+                cause = (
+                    str(error) if isinstance(error, StateError) else f"cannot write a checkpoint: {error!r}"
+                )
+                self.failure = f"the last checkpoint failed: {cause}"
+                raise StateError(cause) from None
         self.failure = ""
-        log.info(
-            "wrote %s: %d bytes in %.2f s",
-            self.latest.path.name,
-            self.latest.size,
-            time.monotonic() - started,
-        )
+        log.info("wrote %s: %d bytes in %.2f s", latest.path.name, latest.size, time.monotonic() - started)
+        # A scheduler signals the coordinator and its remote workers together, and each asks for a checkpoint.
+        same_signal = (for_worker or self._last_for_worker) and started - self._last_ended < _SAME_SIGNAL
+        unchanged = previous is not None and _marks(previous) == _marks(latest)
+        self._prune(latest, [*running, *self.running()], supersede=same_signal or unchanged)
+        self._last_for_worker, self._last_ended = for_worker, time.monotonic()
         for worker in filter(None, self._pool.slots):
             if worker.ready and worker.slot not in workers:
                 raise UnavailableError(
                     f"the checkpoint has only older data of worker {worker.slot}, which is silent"
                 )
 
-    def _write(self, workers: dict[int, WorkerHandle]) -> None:
+    def _prune(self, latest: Checkpoint, running: list[int], supersede: bool) -> None:
+        """`running` has every member whose values the evidence in `latest` may cover only in part."""
+        registry, evidence = self._registry, Evidence.merged([latest.manifest.evidence])
+        found = judge(evidence, self._folder.study, registry.ids.__getitem__, len(registry.ids), 0)
+        doubted = registry.bitmap(item["member"] for item in (*found.suspects, *found.diverged))
+        try:
+            retention.prune(
+                self._folder, doubted=doubted, running=registry.bitmap(running), supersede=supersede
+            )
+        except OSError as error:
+            log.warning("cannot remove the older checkpoints: %s", error.strerror)
+
+    def _write(self, workers: dict[int, WorkerHandle]) -> Checkpoint:
         before = self.latest.manifest if self.latest else None
-        asked = [self._pool.call(worker, "status", False) for worker in workers.values()]
-        tallies, doubts, _ = (
-            zip(*(future.result()[0] for future in asked), strict=True) if asked else ((),) * 3
-        )
-        marks = {worker.epoch: tally["mark"] for worker, tally in zip(workers.values(), tallies, strict=True)}
-        totals = {
-            name: sum(tally[name] for tally in tallies) for name in ("counted", "skipped", "duplicates")
-        }
+        tallies = [report.tallies for report in self._reports(workers)]  # first, so the chunks hold the marks
+        marks = {worker.epoch: own["mark"] for worker, own in zip(workers.values(), tallies, strict=True)}
+        totals = {name: sum(own[name] for own in tallies) for name in ("counted", "skipped", "duplicates")}
 
         def summary() -> Summary:
-            try:  # after the chunks, so that the journal has every member that they count
-                journal_bytes = self._journal.sync()
-            except OSError as error:
-                raise StateError(f"cannot write {self._folder.journal}: {error.strerror}") from None
+            """This runs after the chunks, so the doubts, the evidence and the journal cover all of them."""
+            sources: list[calls.WorkerStatus | Summary] = [*self._reports(workers), *filter(None, [before])]
             return Summary(
                 study=self._folder.record.id,
                 marks=(before.marks if before else {}) | marks,
                 totals=totals if len(workers) == len(self.owned) else None,
-                doubts=sorted(
-                    {
-                        (field, kind)
-                        for own in (*doubts, before.doubts if before else ())
-                        for field, kind in own
-                    }
-                ),
-                journal_bytes=journal_bytes,
+                doubts=sorted({doubt for source in sources for doubt in source.doubts}),
+                evidence=Evidence.merged(source.evidence for source in sources).encode(),
+                journal_bytes=self._journal.sync(),
             )
 
+        if self.latest:
+            self._folder.check_ownership()
+            retention.make_room(self._folder, self.latest)
         plan = self._folder.plan
         parts = round_robin(
             [(slot, extent) for extent in extents(plan, owned)] for slot, owned in enumerate(self.owned)
         )
-        dumps = ((extent, self._dump(workers.get(slot), extent)) for slot, extent in parts)
-        chunks = (Chunk(extent, *future.result()[1]) for extent, future in prefetch(dumps, _UNDER_WAY))
-        self.latest = self._folder.add_checkpoint(chunks, summary, self.latest)
+        dumps = (self._dump(workers.get(slot), extent) for slot, extent in parts)
+        chunks = (future.result() for future in prefetch(dumps, _IN_FLIGHT))
+        return self._folder.add_checkpoint(chunks, summary, self.latest)
 
-    def _dump(self, worker: WorkerHandle | None, extent: Extent) -> Future[Reply]:
+    def _reports(self, workers: dict[int, WorkerHandle]) -> list[calls.WorkerStatus]:
+        asked = [self._pool.call(worker, calls.Report(with_progress=False)) for worker in workers.values()]
+        return [future.result() for future in asked]
+
+    def _dump(self, worker: WorkerHandle | None, extent: Extent) -> Future[Chunk]:
         """A chunk from its worker or, if that is down, from the last checkpoint."""
         if worker:
-            return self._pool.call(worker, "dump", extent)
+            return self._pool.call(worker, calls.Dump(extent))
         store = Store(extent.field, self._folder.plan[extent.field], extent.cells)
         if self.latest:
             for entry in self.latest.entries(extent.field, extent.cells, extent.steps):
                 store.load(self.latest.chunk(entry))
         store.settle()
-        future: Future[Reply] = Future()
-        future.set_result((None, list(store.dump(extent)[1:])))
+        future: Future[Chunk] = Future()
+        future.set_result(store.dump(extent))
         return future
+
+
+def _marks(checkpoint: Checkpoint) -> dict[str, int]:
+    """Two checkpoints with equal marks hold the same pushes."""
+    return {epoch: mark for epoch, mark in checkpoint.manifest.marks.items() if mark}

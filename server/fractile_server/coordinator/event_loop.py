@@ -1,4 +1,4 @@
-"""The coordinator's ZeroMQ socket and its loop, where ranks and workers both call."""
+"""The coordinator's ZeroMQ socket and its loop, which serves both ranks and workers."""
 
 import logging
 import os
@@ -33,8 +33,8 @@ from fractile_server.transport.rpc import CheckpointRequest, Heartbeat, Leave, R
 log = logging.getLogger("fractile.coordinator")
 
 _DECODER = Decoder(Hello, Goodbye, Heartbeat, CheckpointRequest, Leave, Result)
-_TICK = 0.05
-_ROLL_CALL = 2.0  # seconds between checks that the open runs are still connected
+_TICK = 0.05  # seconds between checks of the workers
+_RUN_CHECK = 2.0  # seconds between checks that the open runs are still connected
 _LOGGED_REFUSALS = 100
 
 
@@ -42,19 +42,19 @@ class Wakeup:
     """Wakes the loop from another thread."""
 
     def __init__(self) -> None:
-        self.descriptor, self._end = os.pipe()
-        os.set_blocking(self._end, False)
+        self.descriptor, self._writing_end = os.pipe()
+        os.set_blocking(self._writing_end, False)
 
-    def ring(self) -> None:
+    def wake(self) -> None:
         with suppress(BlockingIOError):
-            os.write(self._end, b"!")
+            os.write(self._writing_end, b"!")
 
 
 class EventLoop:
     def __init__(
         self,
         router: Router,
-        bell: Wakeup,
+        wakeup: Wakeup,
         admission: Admission,
         pool: Pool,
         checkpointer: Checkpointer,
@@ -63,22 +63,22 @@ class EventLoop:
         self.refused = 0
         self.started = False  # until then, a worker that ends is an error and is not restarted
         self.stop = threading.Event()
-        self._router, self._bell, self._admission = router, bell, admission
+        self._router, self._wakeup, self._admission = router, wakeup, admission
         self._pool, self._checkpointer, self._local = pool, checkpointer, local
         self._clock = AwakeClock()
-        self._ticked = self._called = 0.0
+        self._last_tick = self._last_run_check = 0.0
 
     def run(self) -> None:
-        router, outbox, bell = self._router, self._pool.outbox, self._bell.descriptor
+        router, outbox, wakeup = self._router, self._pool.outbox, self._wakeup.descriptor
         while not self.stop.is_set():
-            if bell in dict(zmq.zmq_poll([(router.socket, 1), (bell, 1)], int(1000 * _TICK))):
-                os.read(bell, 4096)
+            if wakeup in dict(zmq.zmq_poll([(router.socket, 1), (wakeup, 1)], int(1000 * _TICK))):
+                os.read(wakeup, 4096)
             self._clock.advance()
             for peer, frames in islice(router.waiting(), 64):
                 self._answer(peer, frames)
             while outbox:
                 router.send(*outbox.popleft())
-            if self._clock.now - self._ticked >= _TICK:
+            if self._clock.now - self._last_tick >= _TICK:
                 self._tick(self._clock.now)
 
     def _answer(self, peer: bytes, frames: Sequence[Buffer]) -> None:
@@ -106,11 +106,12 @@ class EventLoop:
                 self._pool.on_result(message, payload)
             case Heartbeat() if message.slot < 0 or message.pid == self._local.pid(message.slot):
                 self._admission.check_study(message.study)
-                if self._pool.on_pulse(peer, message, self._clock.now):
+                if self._pool.on_heartbeat(peer, message, self._clock.now):
                     self._checkpointer.wake()
                 return Alive(0)
             case CheckpointRequest() if self._pool.find(message.epoch):
-                self._admission.await_checkpoint(message.epoch, {message.epoch: message.mark})
+                marks = {message.epoch: message.mark}
+                self._admission.await_checkpoint(message.epoch, marks, for_worker=True)
                 return Farewell(0, [])
             case Leave() if worker := self._pool.find(message.epoch):
                 log.info("worker %d has left", worker.slot)
@@ -118,7 +119,7 @@ class EventLoop:
         return None
 
     def _tick(self, now: float) -> None:
-        self._ticked = now
+        self._last_tick = now
         self._pool.tick(now)
         for slot, code in self._local.ended():
             if not self.started:
@@ -130,8 +131,8 @@ class EventLoop:
                 )
         if not self._admission.closing:
             self._local.restart(now)
-        if now - self._called >= _ROLL_CALL:
-            self._called = now
+        if now - self._last_run_check >= _RUN_CHECK:
+            self._last_run_check = now
             peers = {run.peer for run in self._admission.runs.values()}
             gone = {peer for peer in peers if not self._router.send(peer, [encode(Alive(0))])}
             for name in [name for name, run in self._admission.runs.items() if run.peer in gone]:

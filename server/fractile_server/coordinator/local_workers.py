@@ -3,11 +3,15 @@
 import json
 import logging
 import os
+import signal
 import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Any
+
+from fractile_server.support.descriptors import with_reserve
 
 log = logging.getLogger("fractile.coordinator")
 
@@ -37,7 +41,7 @@ class LocalWorkers:
             if process is None and now - self._started[slot] > _RESTART_GAP:
                 self._started[slot] = now
                 try:
-                    self._processes[slot] = self._start(self._options[slot])
+                    self._processes[slot] = with_reserve(partial(self._start, self._options[slot]), 0)
                 except OSError as error:
                     log.error("cannot start worker %d: %s", slot, error)
 
@@ -54,9 +58,14 @@ class LocalWorkers:
         # directory, which may hold a folder named like one of our packages, off the import path.
         command = [sys.executable, "-P", "-m", "fractile_server.worker"]
         environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # or it starts an idle thread for each core
-        process = subprocess.Popen(
-            command, stdin=subprocess.PIPE, bufsize=0, process_group=0, env=environment
-        )
+        # The worker inherits the mask, so a scheduler's warning cannot end it before it ignores that signal.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
+        try:
+            process = subprocess.Popen(
+                command, stdin=subprocess.PIPE, bufsize=0, process_group=0, env=environment
+            )
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         assert process.stdin
         with suppress(BrokenPipeError):
             process.stdin.write(json.dumps(options).encode() + b"\n")
@@ -64,5 +73,6 @@ class LocalWorkers:
 
 
 def _close_lifeline(process: subprocess.Popen[bytes]) -> None:
+    """A worker ends when its standard input does, so that it never outlives the coordinator."""
     assert process.stdin
     process.stdin.close()

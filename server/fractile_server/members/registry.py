@@ -2,6 +2,8 @@
 
 import math
 import threading
+from array import array
+from collections.abc import Collection, Iterable
 
 from fractile_protocol import limits
 from fractile_protocol.errors import RefusedError, StateError
@@ -13,17 +15,24 @@ from fractile_server.transport.ticket import encode_ticket
 
 
 class Registry:
-    """A member's number is its place in `members`. Both only grow, so readers need no lock."""
+    """A member's number is its place in `members`. That list only grows, so readers need no lock."""
 
     def __init__(
-        self, study: StudySpec, views: list[View], past: list[Registration], journal: Journal | None
+        self,
+        study: StudySpec,
+        views: list[View],
+        past: list[Registration],
+        journal: Journal | None,
+        excluded: Collection[int] = (),
     ) -> None:
         self.members: list[Registration] = []
+        self.ids = array("q")  # by number, compact so that a status need not walk `members`
+        self.excluded = frozenset(excluded)
         self._numbers: dict[int, int] = {}
         self._study, self._views, self._journal = study, views, journal
         self._lock = threading.Lock()
         for registration in past:
-            self._note(registration)
+            self._remember(registration)
         self._weigher = self._recall()
 
     def admit(self, member: int, inputs: dict[str, float]) -> bytes:
@@ -31,6 +40,12 @@ class Registry:
         if not 0 <= member <= limits.MEMBER_ID:
             raise RefusedError(
                 f"member ids are limited to 0 .. 2^53 - 1, not {member}: count from 0", "limit"
+            )
+        if member in self.excluded:
+            raise RefusedError(
+                f"member {member} was excluded from this study by `fractile rewind --exclude`. To let it "
+                f"run again, stop the server and run `fractile rewind {member}`",
+                "excluded",
             )
         if len(inputs) > limits.INPUTS or any(len(name) > 200 for name in inputs):
             reason = f"a member is limited to {limits.INPUTS} inputs, with names of 200 characters"
@@ -52,6 +67,14 @@ class Registry:
                 _check_same(known, inputs)
             return encode_ticket(number, self._weigher.weights(known.inputs, known.gates))
 
+    def number(self, member: int) -> int | None:
+        """The number of a member, or None if it has never registered."""
+        return self._numbers.get(member)
+
+    def bitmap(self, members: Iterable[int]) -> int:
+        """The bitmap, by number, of those of `members` that have registered."""
+        return sum(1 << number for number in set(map(self.number, members)) if number is not None)
+
     def views(self) -> tuple[list[View], list[str]]:
         """The views, each with how many members it accepted, and the warnings about them."""
         with self._lock:
@@ -65,16 +88,18 @@ class Registry:
         except StateError as error:
             self._weigher = self._recall()  # it has seen a member that does not exist
             raise RefusedError(str(error), "storage") from None
-        self._note(registration)
+        self._remember(registration)
 
-    def _note(self, registration: Registration) -> None:
+    def _remember(self, registration: Registration) -> None:
         number = self._numbers.setdefault(registration.member, len(self.members))
+        self.ids[number : number + 1] = array("q", [registration.member])
         self.members[number : number + 1] = [registration]
 
     def _recall(self) -> Weigher:
         weigher = Weigher(self._study, self._views)
-        for _, inputs, gates in self.members if self._views else ():
-            weigher.recall(inputs, gates)
+        for member, inputs, gates in self.members if self._views else ():
+            if member not in self.excluded:
+                weigher.recall(inputs, gates)
         return weigher
 
 

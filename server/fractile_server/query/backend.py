@@ -19,10 +19,12 @@ class Status:
     checkpoint: Checkpoint | None
     progress: Progress | None = None  # None if it was not asked for, or a worker is down
     workers: list[dict[str, Any]] = field(default_factory=list)
+    epochs: list[str] = field(default_factory=list)  # of the workers that are up
     tallies: dict[str, int] = field(default_factory=dict)
     running: list[int] = field(default_factory=list)  # the member of each open run
     doubts: set[Doubt] = field(default_factory=set)
-    outages: list[str] = field(default_factory=list)  # why each worker that is down is
+    evidence: list[str] = field(default_factory=list)  # encoded, from the checkpoint and each worker
+    outages: list[str] = field(default_factory=list)  # one reason for each worker that is down
     warnings: list[str] = field(default_factory=list)
 
 
@@ -35,7 +37,7 @@ class Backend(Protocol):
         ...
 
     def ask(self, owner: int, query: Query) -> Callable[[], Part]:
-        """Start a query. The result waits for its answer."""
+        """Start a query. Calling the result waits for the answer."""
         ...
 
     def status(self, progress: bool) -> Status: ...
@@ -43,3 +45,7 @@ class Backend(Protocol):
     def outages(self) -> list[str]: ...
 
     def checkpoint(self) -> Checkpoint: ...
+
+    def add_note(self, key: str, text: str) -> None:
+        """Attach a lasting warning to the study."""
+        ...

@@ -6,19 +6,21 @@ import time
 import weakref
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from pathlib import Path
+from functools import cached_property
 from typing import NamedTuple
 
 from pydantic import BaseModel, NonNegativeInt, ValidationError
 
 from fractile_protocol.errors import StateError
-from fractile_server.state.chunks import Chunk, Extent, state_bytes
+from fractile_server.state.chunks import Chunk, Extent, decode_records
+from fractile_server.state.conversion import Conversion
 from fractile_server.state.diagnostics import Doubt
+from fractile_server.state.ledger import from_bytes
 from fractile_server.state.plan import PLAIN, Plan, Span
-from fractile_server.storage.files import atomically
+from fractile_server.storage.files import Directory
 from fractile_server.support.types import Buffer
 
-FORMAT = 1
+FORMAT = 2  # of the state folder. Every earlier format is read too
 _MAGIC = b"FRACTILE"
 _HEAD = struct.Struct("<8sQ")  # magic, format
 _TRAILER = struct.Struct("<QQQ8s")  # the manifest's offset, size and CRC-32; magic
@@ -43,11 +45,13 @@ class Summary(BaseModel):
     marks: dict[str, int]  # by worker epoch: every push up to this mark is in the chunks
     totals: dict[str, int] | None  # the workers' tallies when it began; None if a worker was down
     doubts: list[Doubt] = []
+    evidence: str = ""  # about single members, as `Evidence.encode` gives it
     journal_bytes: int = 0  # how much of the member journal the ledgers may refer to
     written: float = 0.0  # seconds since 1970
 
 
 class Manifest(Summary):
+    format: int = 1
     rows: list[dict[str, list[str]]]  # by field and bank
     chunks: list[Entry]
 
@@ -56,9 +60,11 @@ def row_names(plan: Plan) -> list[dict[str, list[str]]]:
     return [{name: list(bank.rows) for name, bank in banks.items()} for banks in plan]
 
 
-def write_checkpoint(path: Path, plan: Plan, chunks: Iterable[Chunk], summary: Callable[[], Summary]) -> None:
+def write_checkpoint(
+    directory: Directory, name: str, plan: Plan, chunks: Iterable[Chunk], summary: Callable[[], Summary]
+) -> None:
     """Write atomically. `summary` is called after the last chunk."""
-    with atomically(path) as file:
+    with directory.atomically(name) as file:
 
         def put(data: Buffer) -> Block:
             offset = file.tell()
@@ -68,7 +74,7 @@ def write_checkpoint(path: Path, plan: Plan, chunks: Iterable[Chunk], summary: C
         put(_HEAD.pack(_MAGIC, FORMAT))
         entries = [Entry(chunk.extent, put(chunk.ledger), put(chunk.state)) for chunk in chunks]
         described = summary().model_dump() | {"written": time.time()}
-        manifest = Manifest(**described, rows=row_names(plan), chunks=entries)
+        manifest = Manifest(**described, format=FORMAT, rows=row_names(plan), chunks=entries)
         put(_TRAILER.pack(*put(manifest.model_dump_json().encode()), _MAGIC))
 
 
@@ -77,12 +83,15 @@ class DamagedError(StateError):
 
 
 class Checkpoint:
-    """An open checkpoint file. Every read is checked; threads may share it."""
+    """An open checkpoint file. Every read is checked, and gives state in today's layout.
 
-    def __init__(self, path: Path, study: str, plan: Plan) -> None:
-        self.path = path
+    Threads may share it.
+    """
+
+    def __init__(self, directory: Directory, name: str, study: str, plan: Plan) -> None:
+        self.path = path = directory.path / name
         try:
-            self._file = os.open(path, os.O_RDONLY)
+            self._file = directory.open(name)
         except OSError as error:
             raise StateError(f"cannot read {path}: {error.strerror}") from None
         weakref.finalize(self, os.close, self._file)
@@ -90,14 +99,18 @@ class Checkpoint:
         self.manifest = self._read_manifest()
         if self.manifest.study != study:
             raise StateError(f"{path} is a checkpoint of another study: move it out of this folder")
-        if self.manifest.rows != row_names(plan):
-            raise StateError(f"{path} holds other statistics than its study.json describes")
+        try:
+            self._conversions = [Conversion(*pair) for pair in zip(self.manifest.rows, plan, strict=True)]
+        except ValueError as error:
+            raise StateError(
+                f"{path} holds other statistics than its study.json describes: {error}"
+            ) from None
         for extent, _, state in self.manifest.chunks:
             known = 0 <= extent.field < len(plan)
             inside = known and 0 <= extent.first_step < extent.stop_step <= len(
                 plan[extent.field][PLAIN].steps
             )
-            if not inside or state.size not in (0, state_bytes(list(plan[extent.field].values()), extent)):
+            if not inside or state.size not in (0, self._conversions[extent.field].stored_bytes(extent)):
                 raise self._damaged("its manifest does not fit the study")
 
     def _read_manifest(self) -> Manifest:
@@ -107,34 +120,49 @@ class Checkpoint:
         *block, closing = _TRAILER.unpack(self._read(self.size - _TRAILER.size, _TRAILER.size))
         if closing != _MAGIC:
             raise self._damaged("it is cut short, or its end was overwritten")
-        if magic != _MAGIC or version != FORMAT:  # study.json, read first, turns away a later format
-            raise self._damaged(f"it does not start like a checkpoint of format {FORMAT}")
+        if magic != _MAGIC or not 1 <= version <= FORMAT:  # study.json, read first, turns away a later one
+            raise self._damaged("it does not start like a checkpoint")
         try:
-            return Manifest.model_validate_json(self._checked(Block(*block)))
+            manifest = Manifest.model_validate_json(self._checked(Block(*block)))
         except ValidationError:
             raise self._damaged("its manifest cannot be read") from None
+        if manifest.format != version:
+            raise self._damaged("its head and its manifest name different formats")
+        return manifest
 
     def entries(self, field: int, cells: Span, steps: Span | None = None) -> Iterator[Entry]:
-        """Those that hold any of these cells at any of these steps."""
+        """The chunks that hold any of these cells at any of these steps."""
         for entry in self.manifest.chunks:
             extent = entry.extent
             if (
                 extent.field == field
-                and _meet(extent.cells, cells)
-                and _meet(extent.steps, steps or extent.steps)
+                and _overlap(extent.cells, cells)
+                and _overlap(extent.steps, steps or extent.steps)
             ):
                 yield entry
 
     def chunk(self, entry: Entry, ledger: bool = True, state: bool = True) -> Chunk:
-        return Chunk(
-            entry.extent,
-            self._checked(entry.ledger) if ledger else b"",
-            self._checked(entry.state) if state else b"",
-        )
+        extent, stored = entry.extent, self._checked(entry.state) if state else b""
+        converted = self._conversions[extent.field].apply(extent, stored)
+        return Chunk(extent, self._checked(entry.ledger) if ledger else b"", converted)
 
     def verify(self) -> None:
+        """Read the whole file, and raise `DamagedError` if a checksum is wrong."""
         for entry in self.manifest.chunks:
-            self.chunk(entry)
+            self._checked(entry.ledger)
+            self._checked(entry.state)
+
+    @cached_property
+    def contributors(self) -> int:
+        """A bitmap, by number, of the members of which it holds any value."""
+        members = 0
+        for entry in self.manifest.chunks:
+            for whole, partial, *_ in decode_records(entry.extent, self._checked(entry.ledger)).values():
+                for _, bitmap in whole:
+                    members |= from_bytes(bitmap)
+                for number, _, cells in partial:
+                    members |= any(cells) << number  # a bitmap of cells may be all zeros
+        return members
 
     def _checked(self, block: Block) -> bytes:
         if block.offset + block.size > self.size:
@@ -154,5 +182,5 @@ class Checkpoint:
         return DamagedError(f"checkpoint {self.path} is damaged: {cause}")
 
 
-def _meet(one: Span, other: Span) -> bool:
+def _overlap(one: Span, other: Span) -> bool:
     return max(one[0], other[0]) < min(one[1], other[1])

@@ -1,133 +1,233 @@
-"""A state folder: the study's record, its lock, its credentials and its checkpoints."""
+"""A state folder: the study's record, its credentials and its checkpoints."""
 
-import fcntl
 import json
-import os
+import logging
 import re
-import time
+import threading
 import uuid
-import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import asdict
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import BaseModel
-
 from fractile._shared.settings import CONNECTION_FILE, STUDY_FILE
-from fractile_protocol.errors import StateError
+from fractile_protocol.errors import StateError, UsageError
 from fractile_protocol.study import StudySpec, parse_study
 from fractile_server.state.chunks import Chunk
 from fractile_server.state.plan import View, plan_banks
-from fractile_server.storage.checkpoint import FORMAT, Checkpoint, DamagedError, Summary, write_checkpoint
-from fractile_server.storage.files import UNFINISHED, atomically
+from fractile_server.storage.changes import check_same_study
+from fractile_server.storage.checkpoint import Checkpoint, DamagedError, Summary, write_checkpoint
+from fractile_server.storage.files import UNFINISHED, Directory
+from fractile_server.storage.lock import FolderLock, is_locked
+from fractile_server.storage.record import Note, Record
 from fractile_server.transport.network import Credentials
 
+log = logging.getLogger("fractile.checkpoint")
+
 JOURNAL = "members.log"
-# Keys of a field that describe its maps and play no part in its state.
-_LABELS = ("dims", "coordinates", "times", "mesh")
-
-
-class Record(BaseModel):
-    """The contents of study.json."""
-
-    id: str
-    definition: dict[str, Any]
-    views: list[View]
-    meshes: dict[str, str] = {}  # by field, the name of its mesh's file in the folder
-    checkpoint: int = 0  # the newest that was finished, so that a missing one is noticed
-    ports: list[int] = []  # HTTP and ZeroMQ, which `--port 0` tries first, so that open runs find it again
+_CREDENTIALS = "credentials.json"
+_CHECKPOINT_NAME = re.compile(r"checkpoint-(\d{8})\.bin")
+_MOST_NOTES = 100
+_RESCUE = "Nothing more can be saved. While the server runs, `fractile export --server URL` gets its maps."
 
 
 class StateFolder:
+    """Only a folder that was opened with `claim` or `lock` may be written."""
+
     def __init__(self, path: Path, record: Record) -> None:
         self.path, self.record = path, record
         self.study = parse_study(record.definition)
         self.plan = plan_banks(self.study, record.views)
         self.journal = path / JOURNAL
-        self.address: str | None = None  # once it is published
-        self.warnings: list[str] = []
+        self.address: str | None = None  # set by `publish`
+        self.warnings: list[str] = []  # about this opening of the folder; notes are those that last
+        self._lock: FolderLock | None = None
+        self._writing = threading.RLock()
+        self._copies: dict[str, tuple[bytes, int]] = {}  # by name, the contents and mode of files to restore
+        self._opened: dict[str, Checkpoint] = {}
+
+    @cached_property
+    def directory(self) -> Directory:
+        return Directory(self.path)
+
+    # Opening
 
     @classmethod
     def read(cls, path: Path) -> Self:
         """Open a folder without changing anything in it."""
         file = path / STUDY_FILE
         try:
-            stored = json.loads(file.read_bytes())
-            if stored["format"] > FORMAT:
-                raise StateError(
-                    f"{file} has format {stored['format']}: it needs a later release of Fractile"
-                )
-            if stored["crc32"] != _checksum(stored["study"]):
-                raise ValueError("its checksum is wrong")
-            return cls(path, Record.model_validate(stored["study"]))
+            record = Record.decode(file.read_bytes(), file)
         except OSError as error:
             raise StateError(f"cannot read {file}: {error.strerror}") from None
-        except (ValueError, LookupError, TypeError, RecursionError) as error:
+        try:
+            return cls(path, record)
+        except UsageError as error:
             raise StateError(f"{file} is damaged ({error}): restore it from a backup") from None
+
+    @classmethod
+    def lock(cls, path: Path) -> Self:
+        """Open the folder of a stopped study for writing, until `unlock` or the end of this process."""
+        cls.read(path)  # so that a wrong path gets its error, and no lock file
+        return cls._locked(path, lambda _: cls.read(path))
 
     @classmethod
     def claim(cls, path: Path, study: StudySpec, views: Callable[[], list[View]]) -> Self:
         """Lock a folder for the life of this process, and start `study` in it or check that it is there."""
-        try:
-            path.mkdir(parents=True, exist_ok=True)
-            _lock(path)
-            for stale in (path / CONNECTION_FILE, *path.glob(f"*{UNFINISHED}")):
-                stale.unlink(missing_ok=True)
-            if (path / STUDY_FILE).exists():
-                record = cls.read(path).record
-                _check_same(path, parse_study(record.definition), study)
-                return cls(path, record.model_copy(update={"definition": study.model_dump()}))
-            journal = path / JOURNAL
-            if any(path.glob("checkpoint-*")) or (journal.exists() and journal.stat().st_size):
+
+        def start_or_resume(directory: Directory) -> Self:
+            names = directory.names()
+            for name in names:
+                if name == CONNECTION_FILE or name.endswith(UNFINISHED):
+                    directory.remove(name)
+            if STUDY_FILE in names:
+                stored = cls.read(path)
+                check_same_study(path, stored.study, study)
+                return cls(path, stored.record.model_copy(update={"definition": study.model_dump()}))
+            journal = directory.stat(JOURNAL)
+            if any(name.startswith("checkpoint-") for name in names) or (journal and journal.st_size):
                 raise StateError(
                     f"{path} holds a study but its {STUDY_FILE} is missing: restore it from a backup"
                 )
-            journal.touch()
+            directory.write(JOURNAL, b"")
+            return cls(path, Record(id=uuid.uuid4().hex, definition=study.model_dump(), views=views()))
+
+        return cls._locked(path, start_or_resume)
+
+    @classmethod
+    def _locked(cls, path: Path, open_folder: Callable[[Directory], Self]) -> Self:
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            directory = Directory(path)
+            lock = FolderLock(directory)
+            folder = open_folder(directory)
         except OSError as error:
             raise StateError(f"cannot use {path} as a state folder: {error.strerror}") from None
-        return cls(path, Record(id=uuid.uuid4().hex, definition=study.model_dump(), views=views()))
+        folder.directory, folder._lock = directory, lock
+        return folder
+
+    def unlock(self) -> None:
+        if self._lock:
+            self._lock.release()
+
+    # The record and the small files
 
     def save(self, **changes: Any) -> None:
-        record = self.record.model_copy(update=changes)
-        study = record.model_dump()
-        with atomically(self.path / STUDY_FILE) as file:
-            file.write(json.dumps({"format": FORMAT, "crc32": _checksum(study), "study": study}).encode())
-        self.record = record
+        """Write the record, with some of its keys changed."""
+        with self._writing:
+            self.check_ownership()
+            record = self.record.model_copy(update=changes)
+            self.directory.write(STUDY_FILE, record.encode())
+            self.record = record
+
+    def add_note(self, key: str, text: str) -> None:
+        """Attach a lasting warning. It replaces one with the same key, which an empty text withdraws."""
+        with self._writing:
+            notes = self.record.notes
+            if not text:
+                return self.save(notes={name: note for name, note in notes.items() if name != key})
+            if key not in notes and len(notes) >= _MOST_NOTES:
+                raise UsageError(f"a study is limited to {_MOST_NOTES} notes: use the key of an earlier one")
+            after = notes[key].after if key in notes else self.record.checkpoint
+            self.save(notes=notes | {key: Note(text=text, after=after)})
+
+    def write(self, name: str, data: bytes, mode: int = 0o666) -> None:
+        """Write a file of the study, and keep a copy from which each checkpoint restores it if need be."""
+        with self._writing:
+            self.check_ownership()
+            self.directory.write(name, data, mode)
+            self._copies[name] = data, mode
+
+    def protect(self, name: str, mode: int = 0o666) -> None:
+        """Keep such a copy of a file that is in the folder already."""
+        with self._writing:
+            if (data := self.directory.read(name)) is not None:
+                self._copies[name] = data, mode
 
     def credentials(self) -> Credentials:
-        """Made once and kept, so that members and viewers outlive a restart."""
-        path = self.path / "credentials.json"
-        if not path.exists():
-            with atomically(path, 0o600) as file:
-                file.write(json.dumps(asdict(Credentials())).encode())
-        try:
-            stored = json.loads(path.read_bytes())
+        """They are made once and kept, so that members and viewers outlive a restart."""
+        if not self.directory.stat(_CREDENTIALS):
+            self.write(_CREDENTIALS, json.dumps(asdict(Credentials())).encode(), 0o600)
+        with suppress(OSError, ValueError, LookupError, TypeError):
+            self.protect(_CREDENTIALS, 0o600)
+            stored = json.loads(self._copies[_CREDENTIALS][0])
             if all(re.fullmatch("[0-9a-f]{64}", stored[name]) for name in asdict(Credentials())):
                 return Credentials(**stored)
-        except (OSError, ValueError, LookupError, TypeError):
-            pass
-        raise StateError(f"{path} cannot be read: delete it to make new credentials")
+        raise StateError(f"{self.path / _CREDENTIALS} cannot be read: delete it to make new credentials")
 
     def publish(self, settings: dict[str, str]) -> None:
+        """Write `connection.env`. By FRACTILE_FOLDER, clients tell this folder from a copy of it."""
         self.address = settings["FRACTILE_ADDRESS"]
-        with atomically(self.path / CONNECTION_FILE, 0o600) as file:
-            file.write("".join(f"{key}={value}\n" for key, value in settings.items()).encode())
+        lines = settings | {"FRACTILE_FOLDER": str(self.directory.inode)}
+        self.write(
+            CONNECTION_FILE, "".join(f"{key}={value}\n" for key, value in lines.items()).encode(), 0o600
+        )
 
     def unpublish(self) -> None:
-        (self.path / CONNECTION_FILE).unlink(missing_ok=True)
+        with self._writing, suppress(StateError, OSError):
+            self._copies.pop(CONNECTION_FILE, None)
+            self.check_ownership()
+            self.directory.remove(CONNECTION_FILE)
+
+    # Accidents under a running server
+
+    def check_ownership(self) -> None:
+        """Raise `StateError` if the folder was removed, or another server has written in it."""
+        if self._lock is None:
+            return
+        with self._writing:
+            try:
+                self._lock.renew()
+                stored = self.directory.read(STUDY_FILE)
+            except FileNotFoundError:
+                raise StateError(f"the state folder {self.path} was removed. {_RESCUE}") from None
+            except OSError as error:
+                raise StateError(f"cannot use {self.path}: {error.strerror}") from None
+            try:
+                record = Record.decode(stored or b"", self.path / STUDY_FILE)
+            except StateError:
+                return  # it is lost or damaged, and the next `save` writes it again
+            if record.id != self.record.id or record.checkpoint > self.record.checkpoint:
+                raise StateError(f"another server has written its own study into {self.path}. {_RESCUE}")
+
+    def is_complete(self, latest: Checkpoint) -> bool:
+        """A quick check that the lock, the record, `latest` and the files that go with them are all there."""
+        names = [STUDY_FILE, latest.path.name, *self._copies]
+        return (self._lock is None or self._lock.is_held()) and all(map(self.directory.stat, names))
+
+    def _restore_files(self) -> None:
+        with self._writing:
+            self.check_ownership()
+            for name, (data, mode) in self._copies.items():
+                # Someone may have edited the addresses on purpose, and no checkpoint depends on them.
+                found = self.directory.read(name)
+                if found is None or (found != data and name != CONNECTION_FILE):
+                    self.directory.write(name, data, mode)
+                    log.warning("%s was removed or damaged, and has been written again", self.path / name)
+
+    # Checkpoints
+
+    def checkpoint_names(self) -> list[str]:
+        """The files of the checkpoints, oldest first."""
+        return sorted(filter(_CHECKPOINT_NAME.fullmatch, self.directory.names()))
+
+    def checkpoint(self, name: str) -> Checkpoint:
+        if name not in self._opened:
+            self._opened[name] = Checkpoint(self.directory, name, self.record.id, self.plan)
+        return self._opened[name]
 
     def newest_checkpoint(self, verify: bool, before: Checkpoint | None = None) -> Checkpoint | None:
         """The newest good one, or None for a study that never had one. Falling back leaves a warning."""
-        files = self._checkpoints()
-        problems = []
-        if self.record.checkpoint > max(files, default=0):
-            problems.append(f"checkpoint {self._name(self.record.checkpoint)} is missing")
-        for _, path in sorted(files.items(), reverse=True):
-            if before and path >= before.path:
+        names, problems = self.checkpoint_names(), []
+        if self.record.checkpoint > max(map(checkpoint_number, names), default=0):
+            problems.append(f"checkpoint {self.path / _checkpoint_name(self.record.checkpoint)} is missing")
+        for name in reversed(names):
+            if before and name >= before.path.name:
                 continue
             try:
-                checkpoint = Checkpoint(path, self.record.id, self.plan)
+                checkpoint = self.checkpoint(name)
                 if verify:
                     checkpoint.verify()
             except DamagedError as error:
@@ -135,7 +235,7 @@ class StateFolder:
                 continue
             if problems:
                 self.warnings.append(
-                    f"{'; '.join(problems)}. The maps are those of {path.name}; later members are missing."
+                    f"{'; '.join(problems)}. The maps are those of {name}; later members are missing."
                 )
             return checkpoint
         if problems:
@@ -148,98 +248,50 @@ class StateFolder:
     def add_checkpoint(
         self, chunks: Iterable[Chunk], summary: Callable[[], Summary], previous: Checkpoint | None
     ) -> Checkpoint:
-        """Write the next checkpoint, then drop all others but `previous`."""
-        old = self._checkpoints()
-        number = max([self.record.checkpoint, *old]) + 1
-        write_checkpoint(self._name(number), self.plan, chunks, summary)
+        """Write the next checkpoint, and return once it has been read back with all that it refers to.
+
+        Any that are newer than `previous` were passed over as damaged, and are set aside for a post-mortem.
+        """
+
+        def checked_summary() -> Summary:
+            self._restore_files()  # the chunks may have taken minutes, so this checks the ownership again
+            return summary()
+
+        self.check_ownership()
+        older = self.checkpoint_names()
+        number = max([self.record.checkpoint, *map(checkpoint_number, older)]) + 1
+        name = _checkpoint_name(number)
+        write_checkpoint(self.directory, name, self.plan, chunks, checked_summary)
         try:
+            written = self.checkpoint(name)
+            written.verify()
             self.save(checkpoint=number)
-        except StateError:
-            self._name(number).unlink()  # the server goes on from `previous`, so a restart must too
-            raise
-        for path in old.values():
-            if previous and path < previous.path:
-                path.unlink(missing_ok=True)
-            elif previous is None or path > previous.path:  # it was passed over: keep it for a post-mortem
-                path.replace(path.with_suffix(".damaged"))
-        return Checkpoint(self._name(number), self.record.id, self.plan)
+        except StateError as error:
+            self.remove_checkpoint(name)  # the server goes on from `previous`, so a restart must too
+            raise StateError(str(error)) from None  # not a DamagedError, which would be about `previous`
+        for passed_over in older:
+            if previous is None or passed_over > previous.path.name:
+                self._opened.pop(passed_over, None)
+                with suppress(OSError):
+                    self.directory.rename(passed_over, passed_over.removesuffix(".bin") + ".damaged")
+        return written
 
-    def _name(self, number: int) -> Path:
-        return self.path / f"checkpoint-{number:08d}.bin"
-
-    def _checkpoints(self) -> dict[int, Path]:
-        return {int(path.stem[-8:]): path for path in self.path.glob(f"checkpoint-{'[0-9]' * 8}.bin")}
+    def remove_checkpoint(self, name: str) -> None:
+        self._opened.pop(name, None)
+        self.directory.remove(name)
 
 
-def _checksum(study: object) -> int:
-    return zlib.crc32(json.dumps(study, separators=(",", ":")).encode())
+def checkpoint_number(name: str) -> int:
+    return int(name.removeprefix("checkpoint-").removesuffix(".bin"))
 
 
-def _lock(folder: Path) -> None:
-    """The file is never closed: the lock ends with the process."""
-    file = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o666)
-    deadline = time.monotonic() + 0.5  # `is_served` holds it for an instant
-    while not _try_lock(file, fcntl.LOCK_EX):
-        if time.monotonic() > deadline:
-            holder = os.read(file, 300).decode(errors="replace")
-            raise StateError(
-                f"another server ({holder}) is using {folder}: stop it, or choose another --state"
-            )
-        time.sleep(0.02)
-    os.ftruncate(file, 0)
-    os.write(file, f"pid {os.getpid()} on {os.uname().nodename}".encode())
-
-
-def _try_lock(file: int, kind: int) -> bool:
-    try:
-        fcntl.flock(file, kind | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True
+def _checkpoint_name(number: int) -> str:
+    return f"checkpoint-{number:08d}.bin"
 
 
 def is_served(folder: Path) -> bool:
     """Whether a server holds the folder."""
     try:
-        with (folder / "lock").open("rb") as file:
-            return not _try_lock(file.fileno(), fcntl.LOCK_SH)
+        return is_locked(Directory(folder))
     except OSError:
         return False
-
-
-def _check_same(folder: Path, stored: StudySpec, given: StudySpec) -> None:
-    changes = list(_differences("", _essence(stored), _essence(given)))
-    if list(stored.fields) != list(given.fields) and not changes:
-        changes = ["the fields are in another order"]
-    if changes:
-        raise StateError(
-            f"the study file has changed since {folder} was made: {'; '.join(changes[:6])}. "
-            "Restore the file, or start again in a new folder."
-        )
-
-
-def _essence(study: StudySpec) -> dict[str, Any]:
-    """What must not change under a study's state."""
-    essence = study.model_dump()
-    if not any(field.linear_gamma for field in study.fields.values()):
-        del essence["members"]
-    for field in essence["fields"].values():
-        for label in _LABELS:
-            del field[label]
-    essence["order of conditional"] = tuple(study.conditional)
-    return essence
-
-
-def _differences(key: str, was: Any, now: Any) -> Iterator[str]:
-    if isinstance(was, dict) and isinstance(now, dict):
-        for name in was | now:
-            yield from _differences(f"{key}.{name}" if key else name, was.get(name), now.get(name))
-    elif was != now:
-        old, new = (str(list(value) if isinstance(value, tuple) else value)[:80] for value in (was, now))
-        yield (
-            f"{key} is new"
-            if was is None
-            else f"{key} is gone"
-            if now is None
-            else f"{key} was {old}, is {new}"
-        )

@@ -2,7 +2,6 @@
 
 import hmac
 import ipaddress
-import resource
 import secrets
 import socket
 from collections.abc import Iterator, Sequence
@@ -16,6 +15,7 @@ from zmq.utils import z85
 from fractile._shared.sockets import NOBLOCK, SNDMORE, Socket, curve_key, new_socket, readable
 from fractile_protocol import limits
 from fractile_protocol.errors import UsageError
+from fractile_server.support import descriptors
 
 WILDCARDS = ("0.0.0.0", "::")
 _ZERO_COPY_RECV = 10  # an option of libzmq that pyzmq does not name
@@ -68,9 +68,7 @@ class Router:
             self._authenticator.configure_curve_callback("*", self)
             self.socket.curve_secretkey = curve_key(server_key)
             self.socket.curve_server = True
-        with suppress(ValueError, OSError):  # each rank takes a descriptor
-            hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-            resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+        descriptors.raise_limit()  # each rank takes one
 
     def callback(self, domain: str, key: bytes) -> bool:
         """pyzmq's authenticator asks this about each client."""
@@ -86,7 +84,7 @@ class Router:
         return int(self.socket.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
 
     def waiting(self) -> Iterator[tuple[bytes, list[memoryview]]]:
-        """The sender and the frames of each message, until there is none to be had at once."""
+        """The sender and the frames of each message that has arrived. It never waits."""
         while readable(self.socket):
             frame = self.socket.recv(copy=False)
             peer, frames = frame.bytes, []
@@ -96,7 +94,7 @@ class Router:
             yield peer, frames
 
     def send(self, peer: bytes, frames: Sequence[bytes | memoryview]) -> bool:
-        """Never waits: a peer that does not read loses the message, and asks again. False if it has gone."""
+        """Returns False if the peer has gone. It never waits: a peer that does not read loses the message."""
         try:
             self.socket.send(peer, NOBLOCK | SNDMORE)
         except zmq.Again:

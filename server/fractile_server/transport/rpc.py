@@ -1,35 +1,33 @@
 """The messages between the coordinator and its workers. Both are the same release, so these may change."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from importlib.metadata import version
-from typing import Any
+from types import NoneType
+from typing import ClassVar, Generic, TypeVar, get_args
 
-import msgpack
-
-from fractile_protocol import limits
-from fractile_protocol.messages import Message, encode
-from fractile_server.support.types import Buffer
+from fractile_protocol.messages import Message
 
 RELEASE = version("fractile")
-HEARTBEAT = 0.5  # seconds between a worker's pulses
-SILENCE = 8.0  # without one, a worker counts as down
+HEARTBEAT = 0.5  # seconds between a worker's heartbeats
+SILENCE = 8.0  # seconds without a heartbeat, after which a worker counts as down
+
+R = TypeVar("R")
 
 
 @dataclass(frozen=True)
 class Heartbeat(Message):
-    """A worker says that it is there. The first one from a new epoch asks for a slot."""
+    """A worker says that it is alive. The first heartbeat of a new epoch asks for a slot."""
 
     release: str
     epoch: str
-    fresh: bool  # it has not been set up
+    fresh: bool  # True until the worker has been set up
     study: str
-    slot: int  # the one that it was started for, or -1
+    slot: int  # the slot that a local worker was started for; -1 for a remote worker
     address: str
     key: str
     host: str
     pid: int
-    tallies: dict[str, Any] = field(default_factory=dict)
+    tallies: dict[str, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -47,39 +45,26 @@ class Leave(Message):
     epoch: str
 
 
+class Request(Generic[R]):
+    """The base of what the coordinator asks of a worker, with a reply of type R. See `state/calls.py`."""
+
+    reply_type: ClassVar[type] = NoneType
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        (cls.reply_type,) = get_args(vars(cls)["__orig_bases__"][0])
+
+
 @dataclass(frozen=True)
 class Call(Message):
-    """Asks a worker for something. Calls may be repeated after a broken connection, so all are idempotent."""
+    """The header of a `Request`, whose frames follow."""
 
     epoch: str
-    verb: str
-    frames: list[int]  # how many frames each part of the payload takes
+    request: str  # the name of its class
 
 
 @dataclass(frozen=True)
 class Result(Message):
-    frames: list[int]
+    """The header of a reply, whose frames follow unless there is an error."""
+
     error: str = ""
-
-
-def split(value: Any, buffers: Sequence[Buffer]) -> tuple[list[int], list[Buffer]]:
-    """Frames for a msgpack value and some buffers, each cut to what a socket takes, and how many each has."""
-    most = limits.FRAME_BYTES
-    parts = [memoryview(part) for part in (msgpack.packb(value), *buffers)]
-    cut = [[part[at : at + most] for at in range(0, len(part), most)] for part in parts]
-    return [len(frames) for frames in cut], [frame for frames in cut for frame in frames]
-
-
-def join(counts: list[int], frames: Sequence[Buffer]) -> tuple[Any, list[Buffer]]:
-    """The reverse of `split`."""
-    parts: list[Buffer] = []
-    at = 0
-    for count in counts:
-        parts.append(frames[at] if count == 1 else b"".join(frames[at : at + count]))
-        at += count
-    return msgpack.unpackb(parts[0]), parts[1:]
-
-
-def result_frames(seq: int, value: Any, buffers: Sequence[Buffer]) -> list[Buffer]:
-    counts, frames = split(value, buffers)
-    return [encode(Result(seq, counts)), *frames]

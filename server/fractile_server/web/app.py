@@ -7,7 +7,7 @@ from fractile_protocol.errors import UnavailableError
 from fractile_server.query.backend import Backend
 from fractile_server.transport.network import Credentials
 from fractile_server.transport.rpc import RELEASE
-from fractile_server.web.api.auth import SameSite, token_check
+from fractile_server.web.api.auth import SameSite, SmallBodies, token_check
 from fractile_server.web.api.geometry_routes import geometry_routes
 from fractile_server.web.api.map_routes import map_routes
 from fractile_server.web.api.models import Health
@@ -26,6 +26,7 @@ def create_app(backend: Backend, credentials: Credentials | None, names: list[st
         docs_url=None,
         redoc_url=None,
     )
+    app.add_middleware(SmallBodies)
     app.add_middleware(SameSite, names=names)
     handle_errors(app)
     operations = APIRouter(tags=["operations"])

@@ -10,7 +10,6 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-import numpy as np
 import zmq
 
 from fractile._shared.clock import AwakeClock
@@ -19,10 +18,9 @@ from fractile._shared.sockets import Handshakes, Socket, dealer, dial, readable
 from fractile_protocol.errors import FractileError, RefusedError, UnavailableError
 from fractile_protocol.messages import Alive, Decoder, Farewell, Message, Refusal, encode
 from fractile_protocol.study import parse_study
-from fractile_server.state.chunks import Chunk, Extent
-from fractile_server.state.query import Query
+from fractile_server.state import calls
 from fractile_server.state.sizing import check_fit
-from fractile_server.support.types import Buffer
+from fractile_server.transport.codec import from_frames, to_frames
 from fractile_server.transport.network import Router, new_key, public_key
 from fractile_server.transport.rpc import (
     HEARTBEAT,
@@ -32,27 +30,26 @@ from fractile_server.transport.rpc import (
     CheckpointRequest,
     Heartbeat,
     Leave,
+    Request,
     Result,
-    join,
-    result_frames,
 )
 from fractile_server.worker.aggregator import Aggregator
 
 log = logging.getLogger("fractile.worker")
 
 T = TypeVar("T")
-Answer = tuple[Any, list[Buffer]]
 
 _DECODER = Decoder(Call, Alive, Farewell, Refusal, enforce_limits=False)
-_TURN = 0.02  # seconds of folding before the replies leave and the coordinator gets a turn
-_SHORT_TURN, _CALLS_APART = 0.002, 0.05  # a map or a checkpoint is many calls, one after another
-_LOGGED = 100  # refusals
+_TIME_SLICE = 0.02  # seconds of folding before the replies are sent and the coordinator is answered
+# A map or a checkpoint is many calls in a row, so for a while after each call the time slice is shorter.
+_SHORT_TIME_SLICE, _CALLS_APART = 0.002, 0.05
+_LOGGED_REFUSALS = 100
 
 
 @dataclass(frozen=True)
 class WorkerOptions:
     coordinator: Endpoint
-    study: str  # the id that it must have, if known
+    study: str  # the id that the coordinator's study must have, if it is known
     host: str
     port: int
     advertised_host: str
@@ -76,18 +73,18 @@ class Worker:
         self._handshakes = Handshakes(self._control, options.coordinator)
         dial(self._control, options.coordinator.address)
         self._clock = AwakeClock()
-        self._heard, self._pulsed = 0.0, -HEARTBEAT
-        self._called = -_CALLS_APART
+        self._last_heard, self._last_heartbeat = 0.0, -HEARTBEAT
+        self._last_call = -_CALLS_APART
         self._logged = 0
         self._running = True
-        self._notice: int | None = None  # the mark that a signal wants on disk
+        self._mark_to_save: int | None = None  # set by a signal, until a checkpoint holds this mark
         self._signalled = self._leaving = False
         self._reset()
 
     def _reset(self) -> None:
         self._epoch = os.urandom(8).hex()
         self._aggregator: Aggregator | None = None
-        self._open = False  # takes pushes
+        self._open = False  # whether it takes pushes
 
     def signal(self, leave: bool) -> None:
         """Ask for a checkpoint, and with `leave`, stop once it is written. Safe in a signal handler."""
@@ -98,14 +95,14 @@ class Worker:
         """Work until the coordinator says stop, or the descriptor `lifeline` reaches its end."""
         try:
             while self._running:
-                self._turn(lifeline)
+                self._poll(lifeline)
         finally:
-            self._tell(Leave(0, self._epoch))
+            self._send(Leave(0, self._epoch))
             self._handshakes.close()
             self._control.close(500)
             self._data.close()
 
-    def _turn(self, lifeline: int | None) -> None:
+    def _poll(self, lifeline: int | None) -> None:
         watched: list[Any] = [self._control, *([self._data.socket] if self._open else [])]
         watched += [] if lifeline is None else [lifeline]
         ready = self._wait([(item, 1) for item in watched])
@@ -117,25 +114,25 @@ class Worker:
             self._from_coordinator()
         if self._open and self._aggregator:
             self._from_clients(self._aggregator)
-        self._pulse()
+        self._send_heartbeat()
 
     def _wait(self, items: list[tuple[Any, int]]) -> dict[Any, int]:
         busy = self._open and self._aggregator and self._aggregator.owes
         return dict(zmq.zmq_poll(items, 0 if busy else 100))
 
     def _from_clients(self, aggregator: Aggregator) -> None:
-        """Read a batch of messages, fold it, and only then reply: each part finds its code in the cache."""
+        """Read a batch of messages, fold it, and then reply. In batches, each stage's code stays in cache."""
         clock, data = self._clock, self._data
         if not aggregator.owes:
             aggregator.admit(data.waiting(), clock.now)
             self._grant(aggregator)
-        until = clock.now + (_SHORT_TURN if clock.now - self._called < _CALLS_APART else _TURN)
+        until = clock.now + (_SHORT_TIME_SLICE if clock.now - self._last_call < _CALLS_APART else _TIME_SLICE)
         replies = []
         while aggregator.owes and clock.now < until:
             replies.append(aggregator.answer(clock.now))
             clock.advance()
         for peer, reply in replies:
-            if isinstance(reply, Refusal) and reply.code != "stale" and self._logged < _LOGGED:
+            if isinstance(reply, Refusal) and reply.code != "stale" and self._logged < _LOGGED_REFUSALS:
                 self._logged += 1
                 log.warning("refused a message: %s", reply.reason)
             data.send(peer, [encode(reply)])
@@ -148,64 +145,64 @@ class Worker:
             if not self._data.send(peer, [encode(grant)]):
                 aggregator.grants.release((peer, grant.seq), self._clock.now)
 
-    def _pulse(self) -> None:
+    def _send_heartbeat(self) -> None:
         now, options = self._clock.now, self._options
         if self._signalled:
-            self._signalled, self._pulsed = False, -HEARTBEAT
+            self._signalled, self._last_heartbeat = False, -HEARTBEAT
             self._open &= not self._leaving
-            self._notice = self._aggregator.mark if self._aggregator else 0
-        if now - self._pulsed < HEARTBEAT:
+            self._mark_to_save = self._aggregator.mark if self._aggregator else 0
+        if now - self._last_heartbeat < HEARTBEAT:
             return
-        self._pulsed = now
+        self._last_heartbeat = now
         if reason := self._handshakes.refusal():
             raise RefusedError(reason, "credentials")
-        if now - self._heard > options.patience and options.slot < 0:
+        if now - self._last_heard > options.patience and options.slot < 0:
             raise UnavailableError(
                 f"no coordinator at {options.coordinator.address} for {options.patience:g} s"
             )
-        if self._leaving and (not self._notice or now - self._heard > SILENCE):
+        if self._leaving and (not self._mark_to_save or now - self._last_heard > SILENCE):
             self._running = False
         tallies = self._aggregator.tallies() if self._aggregator else {}
         identity = options.study, options.slot, self.address, self._key, socket.gethostname(), os.getpid()
-        self._tell(Heartbeat(0, RELEASE, self._epoch, self._aggregator is None, *identity, tallies))
-        if self._notice:
-            self._tell(CheckpointRequest(0, self._epoch, self._notice))
+        self._send(Heartbeat(0, RELEASE, self._epoch, self._aggregator is None, *identity, tallies))
+        if self._mark_to_save:
+            self._send(CheckpointRequest(0, self._epoch, self._mark_to_save))
 
-    def _tell(self, message: Message) -> None:
+    def _send(self, message: Message) -> None:
         if int(self._control.get(zmq.EVENTS)) & zmq.POLLOUT:
             self._control.send(encode(message))
 
     def _from_coordinator(self) -> None:
         header, *frames = (frame.buffer for frame in self._control.recv_multipart(copy=False))
         message = _DECODER.decode(header)
-        self._heard = self._clock.now
+        self._last_heard = self._clock.now
         if isinstance(message, Call) and message.epoch == self._epoch:
             try:
-                value, buffers = getattr(self, f"_do_{message.verb}")(*join(message.frames, frames))
+                reply = self._answer(from_frames(calls.REQUESTS[message.request], frames))
             except FractileError as error:
-                self._tell(Result(message.seq, [], str(error)))
+                self._send(Result(message.seq, str(error)))
                 raise
-            self._control.send_multipart(result_frames(message.seq, value, buffers), copy=False)
+            self._control.send_multipart([encode(Result(message.seq)), *to_frames(reply)], copy=False)
             self._clock.advance()
-            self._called = self._clock.now
+            self._last_call = self._clock.now
         elif isinstance(message, Farewell):
-            self._notice = None
+            self._mark_to_save = None
         elif isinstance(message, Refusal) and message.code == "stale":
             if message.reason == self._epoch:
                 log.warning("the coordinator has restarted or replaced this worker: joining afresh")
                 self._reset()
-                self._notice = None
+                self._mark_to_save = None
         elif isinstance(message, Refusal) and message.code != "busy":
             raise RefusedError(f"the coordinator refused this worker: {message.reason}", message.code)
 
-    def _while_pulsing(self, work: Callable[[], T]) -> T:
-        """Do something long without being taken for dead."""
+    def _with_heartbeats(self, work: Callable[[], T]) -> T:
+        """Do long work in a thread, and go on sending heartbeats meanwhile."""
         with ThreadPoolExecutor(1) as pool:
             future = pool.submit(work)
             while not wait([future], HEARTBEAT).done:
                 self._clock.advance()
-                self._heard = self._clock.now
-                self._pulse()
+                self._last_heard = self._clock.now
+                self._send_heartbeat()
             return future.result()
 
     @property
@@ -215,50 +212,47 @@ class Worker:
 
     # The coordinator's calls
 
-    def _do_setup(self, setup: dict[str, Any], _: list[Buffer]) -> Answer:
+    def _answer(self, request: Request[Any]) -> object:
+        match request:
+            case calls.Setup():
+                self._set_up(request)
+            case calls.Load(chunk):
+                self._state.stores[chunk.extent.field].load(chunk)
+            case calls.Open(slot):
+                self._start_taking_pushes(slot)
+            case calls.Report(with_progress):
+                return self._report(with_progress)
+            case calls.Read(query):
+                return query.answer(self._state.stores[query.field])
+            case calls.Dump(extent):
+                return self._state.stores[extent.field].dump(extent)
+            case calls.Freeze():
+                self._open = False
+            case calls.Stop():
+                self._running = False
+        return None
+
+    def _set_up(self, setup: calls.Setup) -> None:
         self._aggregator, self._open = None, False
         if self._options.slot < 0:
-            check_fit(setup["need"], "this worker's share of the study")
-        _keep_freed_memory(setup["budget"])
-        study, owned = parse_study(setup["definition"]), [tuple(cells) for cells in setup["owned"]]
-        self._aggregator = Aggregator(self._epoch, study, setup["views"], owned, setup["budget"])
-        self._while_pulsing(self._aggregator.prepare)
-        return None, []
+            check_fit(setup.memory_bytes, "this worker's share of the study")
+        _keep_freed_memory(setup.queue_bytes)
+        study = parse_study(setup.definition)
+        self._aggregator = Aggregator(self._epoch, study, setup.views, setup.owned, setup.queue_bytes)
+        self._with_heartbeats(self._aggregator.prepare)
 
-    def _do_load(self, extent: list[int], buffers: list[Buffer]) -> Answer:
-        self._state.stores[extent[0]].load(Chunk(Extent(*extent), *buffers))
-        return None, []
-
-    def _do_open(self, slot: int, _: list[Buffer]) -> Answer:
+    def _start_taking_pushes(self, slot: int) -> None:
         for store in self._state.stores:
-            self._while_pulsing(store.settle)
-            self._while_pulsing(store.recount)
+            self._with_heartbeats(store.settle)
+            self._with_heartbeats(store.recount)
         self._open = not self._leaving
         if self._options.slot < 0:
             log.info("serving as worker %d at %s", slot, self.address)
-        return self._state.tallies(), []
 
-    def _do_status(self, with_progress: bool, _: list[Buffer]) -> Answer:
-        progress = self._state.progress().encode() if with_progress else None
-        return [self._state.tallies(), self._state.doubts(), progress], []
-
-    def _do_read(self, items: list[Any], ids: list[Buffer]) -> Answer:
-        field, bank, steps, views, cells, *rest = items
-        cells = np.frombuffer(ids[0], np.int64) if ids else tuple(cells)
-        values, counts = Query(field, bank, steps, views, cells, *rest).answer(self._state.stores[field])
-        return [values.shape, counts], [np.ascontiguousarray(values).reshape(-1).view(np.uint8).data]
-
-    def _do_dump(self, extent: list[int], _: list[Buffer]) -> Answer:
-        chunk = self._state.stores[extent[0]].dump(Extent(*extent))
-        return None, [chunk.ledger, chunk.state]
-
-    def _do_freeze(self, _value: None, _: list[Buffer]) -> Answer:
-        self._open = False
-        return None, []
-
-    def _do_stop(self, _value: None, _: list[Buffer]) -> Answer:
-        self._running = False
-        return None, []
+    def _report(self, with_progress: bool) -> calls.WorkerStatus:
+        state = self._state
+        progress = state.progress() if with_progress else None
+        return calls.WorkerStatus(state.tallies(), state.doubts(), state.evidence.encode(), progress)
 
 
 def _keep_freed_memory(budget: int) -> None:

@@ -7,8 +7,8 @@ import pytest
 
 import fractile
 from fractile_protocol.study import parse_study
-from fractile_server import offline
 from fractile_server.launcher.server_process import FRACTILE
+from fractile_server.query import folder_backend
 from fractile_server.state import chunks
 from fractile_server.state.plan import plan_banks
 from fractile_server.state.store import Store
@@ -45,7 +45,7 @@ def test_however_the_state_is_cut(done, copy, monkeypatch):
     folder = StateFolder.read(copy)
     old = folder.newest_checkpoint(verify=True)
     monkeypatch.setattr(chunks, "CHUNK_BYTES", 2000)
-    monkeypatch.setattr(offline, "_LOADED_BYTES", 1500)
+    monkeypatch.setattr(folder_backend, "_LOADED_BYTES", 1500)
     spans = [(0, field.cells) for field in folder.study.fields.values()]
     stores = [Store(number, folder.plan[number], span) for number, span in enumerate(spans)]
     for entry in old.manifest.chunks:

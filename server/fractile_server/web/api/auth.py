@@ -1,4 +1,4 @@
-"""Who may ask: the Host and Origin checks, and the bearer tokens."""
+"""Who may ask: the Host and Origin checks, the limit on bodies, and the bearer tokens."""
 
 import hmac
 import ipaddress
@@ -8,10 +8,12 @@ from typing import Annotated
 from fastapi import Depends, HTTPException, Request, Response
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from starlette.datastructures import Headers
-from starlette.types import ASGIApp, Receive, Scope, Send
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from fractile_server.transport.network import Credentials
 from fractile_server.web.api.problems import problem
+
+_BODY_BYTES = 1 << 20
 
 
 class SameSite:
@@ -39,6 +41,26 @@ class SameSite:
         if origin is not None and origin.lower() not in (f"http://{host}", f"https://{host}"):
             return problem(403, f"requests from pages of another Origin ({origin}) are not allowed")
         return None
+
+
+class SmallBodies:
+    """Stops reading a large body. A route reads its body into memory before the token is checked."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        size = 0
+
+        async def counted() -> Message:
+            nonlocal size
+            message = await receive()
+            size += len(message.get("body", b""))
+            if size > _BODY_BYTES:
+                raise HTTPException(413, f"a request's body is limited to {_BODY_BYTES:,} bytes")
+            return message
+
+        await self._app(scope, counted, send)
 
 
 def _is_address(name: str) -> bool:

@@ -5,6 +5,11 @@ from typing import Any, Literal
 from pydantic import BaseModel, Field
 
 from fractile_protocol.study import StudySpec
+from fractile_server.query.member_status import State
+
+_ONE_LINE = r"^[^\x00-\x1f\x7f-\x9f]*$"
+
+Ranges = list[tuple[int, int]]
 
 
 class Problem(BaseModel):
@@ -29,13 +34,14 @@ class Tallies(BaseModel):
     counted: int = Field(0, description="Values of the fields that are in the maps")
     skipped: int = Field(0, description="NaN, infinite or masked ones")
     duplicates: int = Field(
-        0, description="Cells that came again and were passed over. From here on: since start"
+        0,
+        description="Cells that came again and were passed over. From this key on, counts are since start",
     )
     received_values: int = 0
     received_bytes: int = 0
     refused: int = Field(0, description="Messages")
     queued_bytes: int = Field(0, description="Granted to ranks and not yet folded in")
-    waiting_bytes: int = Field(0, description="That ranks hold back until there is room")
+    waiting_bytes: int = Field(0, description="Held back by ranks until there is room")
 
 
 class Worker(BaseModel):
@@ -54,6 +60,9 @@ class Progress(BaseModel):
     seen: int
     done: int | None = Field(description="Null while a worker is down")
     missing: int | None = Field(description="Members that owe data, running ones included")
+    not_started: int | None = Field(description="Those of the missing members that have never connected")
+    diverged: int
+    excluded: int
     running: int
     values_per_second: float
     tallies: Tallies
@@ -79,12 +88,26 @@ class StudyInfo(BaseModel):
     state_bytes: int
     workers: list[Worker]
     checkpoint: CheckpointInfo | None
+    suspects: list[dict[str, Any]] = Field(
+        description="Members with wild values, worst first: each with member, field, step, cell and value"
+    )
+    diverged: list[dict[str, Any]] = Field(description="Likewise, members that left a field's `valid_range`")
+    excluded: list[int] = Field(description="The members that `fractile rewind --exclude` took out")
     warnings: list[str]
+
+
+class Note(BaseModel):
+    """A warning that stays with the study. Both strings are one line, with no control characters."""
+
+    key: str = Field(
+        pattern=_ONE_LINE, min_length=1, max_length=200, description="A later note with this key replaces it"
+    )
+    text: str = Field(pattern=_ONE_LINE, max_length=4000, description="An empty text withdraws the note")
 
 
 class Member(BaseModel):
     member: int
-    state: Literal["done", "running", "incomplete", "absent"] = Field(description="All but `done` owe data")
+    state: State = Field(description="Those that are `running`, `incomplete` or `absent` owe data")
     inputs: dict[str, float]
     controls_only: bool = Field(description="It is done, and has pushed nothing but controls")
 
@@ -93,6 +116,18 @@ class Members(BaseModel):
     members: list[Member]
     total: int = Field(description="On all pages")
     next: int | None = Field(description="The `start` of the next page")
+
+
+class MemberStates(BaseModel):
+    """Member ids as inclusive ranges [first, last]. Members that have not started are in none."""
+
+    done: Ranges
+    controls_only: Ranges = Field(description="Those of `done` that have pushed nothing but controls")
+    running: Ranges
+    incomplete: Ranges
+    diverged: Ranges
+    excluded: Ranges
+    workers: list[str] = Field(description="Each worker's epoch, which changes whenever it restarts")
 
 
 class Health(BaseModel):

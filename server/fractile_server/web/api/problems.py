@@ -1,7 +1,7 @@
 """Every error as an RFC 9457 problem document."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from http import HTTPStatus
 from typing import Any
 
@@ -28,6 +28,11 @@ def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
     return {status: {"description": HTTPStatus(status).phrase, "content": content} for status in statuses}
 
 
+def _parameter(location: Sequence[str | int]) -> str | int:
+    """The name of the parameter or key at fault, or "body" if it is the body as a whole."""
+    return location[1] if len(location) > 1 and isinstance(location[1], str) else location[0]
+
+
 def handle_errors(app: FastAPI) -> None:
     @app.exception_handler(FractileError)
     def ours(_: Request, error: FractileError) -> Response:
@@ -36,7 +41,8 @@ def handle_errors(app: FastAPI) -> None:
 
     @app.exception_handler(RequestValidationError)
     def invalid(_: Request, error: RequestValidationError) -> Response:
-        return problem(422, "; ".join(f"{item['loc'][1]}: {item['msg']}" for item in error.errors()))
+        causes = (f"{_parameter(item['loc'])}: {item['msg']}" for item in error.errors())
+        return problem(422, "; ".join(causes))
 
     @app.exception_handler(HTTPException)
     def routing(request: Request, error: HTTPException) -> Response:

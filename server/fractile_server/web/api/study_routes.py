@@ -6,39 +6,21 @@ from typing import Annotated
 
 import numpy as np
 from fastapi import APIRouter, Query
-from numpy.typing import NDArray
 
 from fractile_protocol import limits
 from fractile_protocol.errors import UnavailableError
 from fractile_server.estimators import Accumulator
 from fractile_server.estimators.controls.accumulator import ControlsAccumulator
 from fractile_server.query.backend import Backend, Status
-from fractile_server.state import diagnostics
-from fractile_server.state.ledger import numbers
+from fractile_server.query.caveats import caveats
+from fractile_server.query.member_status import MemberStatus, id_ranges
 from fractile_server.state.plan import PLAIN, view_bank
 from fractile_server.state.sizing import bank_bytes
 from fractile_server.storage.checkpoint import Checkpoint
 from fractile_server.storage.folder import StateFolder
-from fractile_server.storage.journal import Registration
 from fractile_server.transport.rpc import RELEASE
 from fractile_server.web.api import models
 from fractile_server.web.api.problems import documented
-
-
-class MemberStatus:
-    """Who is expected and who is done, at one time."""
-
-    def __init__(self, backend: Backend, status: Status) -> None:
-        assert status.progress
-        done = numbers(status.progress.done)
-        low = numbers(status.progress.done & ~status.progress.high_fidelity)
-        seen: list[Registration] = list(backend.registry.members)  # taken last, so it has all who are done
-        self.seen = {registration.member: registration.inputs for registration in seen}
-        self.done = {seen[number].member for number in done}
-        self.controls_only = {seen[number].member for number in low}
-        planned = np.arange(backend.folder.study.members or 0)
-        self.everyone: NDArray[np.int64] = np.union1d(planned, np.fromiter(self.seen, np.int64))
-        self.missing = np.setdiff1d(self.everyone, np.fromiter(self.done, np.int64), assume_unique=True)
 
 
 def study_reader(backend: Backend) -> Callable[[], models.StudyInfo]:
@@ -49,8 +31,8 @@ def study_reader(backend: Backend) -> Callable[[], models.StudyInfo]:
 
     def read() -> models.StudyInfo:
         status = backend.status(progress=True)
-        roll = MemberStatus(backend, status) if status.progress else None
-        views, about_views = backend.registry.views()
+        found = caveats(backend, status)
+        members = MemberStatus(backend, status, found.diverged_ids) if status.progress else None
         workers = [models.Worker(**worker) for worker in status.workers]
         return models.StudyInfo(
             id=folder.record.id,
@@ -60,12 +42,15 @@ def study_reader(backend: Backend) -> Callable[[], models.StudyInfo]:
             address=folder.address,
             definition=folder.study,
             fields=fields,
-            views=views,
+            views=backend.registry.views()[0],
             progress=models.Progress(
                 planned=folder.study.members,
                 seen=len(backend.registry.members),
-                done=len(roll.done) if roll else None,
-                missing=len(roll.missing) if roll else None,
+                done=len(members.done) if members else None,
+                missing=len(members.missing) if members else None,
+                not_started=len(members.absent) if members else None,
+                diverged=len(found.diverged),
+                excluded=len(found.excluded),
                 running=len(set(status.running)),
                 values_per_second=sum(worker.values_per_second for worker in workers),
                 tallies=models.Tallies(**status.tallies),
@@ -73,12 +58,10 @@ def study_reader(backend: Backend) -> Callable[[], models.StudyInfo]:
             state_bytes=state_bytes,
             workers=workers,
             checkpoint=_describe_checkpoint(status.checkpoint) if status.checkpoint else None,
-            warnings=[
-                *status.outages,
-                *status.warnings,
-                *map(diagnostics.warning, sorted(status.doubts)),
-                *about_views,
-            ],
+            suspects=found.suspects,
+            diverged=found.diverged,
+            excluded=found.excluded,
+            warnings=found.warnings,
         )
 
     return read
@@ -87,6 +70,12 @@ def study_reader(backend: Backend) -> Callable[[], models.StudyInfo]:
 def study_routes(backend: Backend) -> APIRouter:
     router = APIRouter(prefix="/v1", tags=["study"])
     read_study = study_reader(backend)
+
+    def read_members() -> tuple[Status, MemberStatus]:
+        status = backend.status(progress=True)
+        if status.progress is None:
+            raise UnavailableError("; ".join(status.outages))
+        return status, MemberStatus(backend, status, caveats(backend, status).diverged_ids)
 
     @router.get("/study")
     def study() -> models.StudyInfo:
@@ -100,21 +89,38 @@ def study_routes(backend: Backend) -> APIRouter:
         limit: Annotated[int, Query(ge=1, le=10_000)] = 1000,
     ) -> models.Members:
         """The members that were seen or are planned, in order of their ids."""
-        status = backend.status(progress=True)
-        if status.progress is None:
-            raise UnavailableError("; ".join(status.outages))
-        roll, running = MemberStatus(backend, status), set(status.running)
-        listed = roll.missing if missing else roll.everyone
-        page: list[int] = listed[listed >= start][: limit + 1].tolist()
+        known, registry = read_members()[1], backend.registry
+        listed = known.missing if missing else known.everyone
+        page, following = np.split(listed[listed >= start], [limit])
+        controls_only = np.isin(page, known.controls_only).tolist()
         items = []
-        for member in page[:limit]:
-            owing = "running" if member in running else "incomplete" if member in roll.seen else "absent"
-            state = "done" if member in roll.done else owing
-            inputs, low = roll.seen.get(member, {}), member in roll.controls_only
+        for member, state, low in zip(page.tolist(), known.states(page), controls_only, strict=True):
+            number = registry.number(member)
+            inputs = {} if number is None else registry.members[number].inputs
             items.append(models.Member(member=member, state=state, inputs=inputs, controls_only=low))
         return models.Members(
-            members=items, total=len(listed), next=page[limit] if len(page) > limit else None
+            members=items, total=len(listed), next=int(following[0]) if len(following) else None
         )
+
+    @router.get("/members/states", responses=documented(503))
+    def member_states() -> models.MemberStates:
+        """The state of every member that has started, as ranges of ids. It is cheap enough to poll."""
+        status, known = read_members()
+        return models.MemberStates(
+            done=id_ranges(known.done),
+            controls_only=id_ranges(known.controls_only),
+            running=id_ranges(known.running),
+            incomplete=id_ranges(known.incomplete),
+            diverged=id_ranges(known.diverged),
+            excluded=id_ranges(known.excluded),
+            workers=status.epochs,
+        )
+
+    @router.post("/notes", responses=documented(400, 422, 507))
+    def add_note(note: models.Note) -> models.Note:
+        """Add a warning that stays with the study. It is on disk when this returns."""
+        backend.add_note(note.key, note.text)
+        return note
 
     @router.post("/checkpoint", responses=documented(503, 507))
     def checkpoint() -> models.CheckpointInfo:

@@ -1,0 +1,54 @@
+"""Which changes to a study file a resume allows."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from fractile_protocol.errors import StateError
+from fractile_protocol.study import StudySpec
+
+# The keys of a field that play no part in its state: they label its maps, or say which values come in.
+_FREE_KEYS = ("dims", "coordinates", "times", "mesh", "grid", "source", "valid_range")
+
+
+def study_changes(stored: StudySpec, given: StudySpec) -> list[str]:
+    """A phrase for each change by which the state of `stored` would mean something else under `given`."""
+    changes = list(_differences("", _fixed_part(stored), _fixed_part(given)))
+    if list(stored.fields) != list(given.fields) and not changes:
+        return ["the fields are in another order"]
+    return changes
+
+
+def check_same_study(folder: Path, stored: StudySpec, given: StudySpec) -> None:
+    if changes := study_changes(stored, given):
+        raise StateError(
+            f"the study file has changed since {folder} was made: {'; '.join(changes[:6])}. "
+            "Restore the file, or start again in a new folder."
+        )
+
+
+def _fixed_part(study: StudySpec) -> dict[str, Any]:
+    """The part of a definition that its state depends on."""
+    fixed = study.model_dump()
+    if not any(field.linear_gamma for field in study.fields.values()):
+        del fixed["members"]
+    for field in fixed["fields"].values():
+        for key in _FREE_KEYS:
+            field.pop(key, None)
+    fixed["order of conditional"] = tuple(study.conditional)
+    return fixed
+
+
+def _differences(key: str, was: Any, now: Any) -> Iterator[str]:
+    if isinstance(was, dict) and isinstance(now, dict):
+        for name in was | now:
+            yield from _differences(f"{key}.{name}" if key else name, was.get(name), now.get(name))
+    elif was != now:
+        old, new = (str(list(value) if isinstance(value, tuple) else value)[:80] for value in (was, now))
+        yield (
+            f"{key} is new"
+            if was is None
+            else f"{key} is gone"
+            if now is None
+            else f"{key} was {old}, is {new}"
+        )

@@ -1,0 +1,52 @@
+"""`study.json`: what a state folder says of its study besides the state."""
+
+import json
+import zlib
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import BaseModel
+
+from fractile_protocol.errors import StateError
+from fractile_server.state.plan import View
+from fractile_server.storage.checkpoint import FORMAT
+
+
+class Note(BaseModel):
+    """A warning that a client has attached to the study."""
+
+    text: str
+    after: int  # the newest checkpoint when it was first made. A rewind to that one takes the note back
+
+
+class Record(BaseModel):
+    id: str
+    definition: dict[str, Any]
+    views: list[View]
+    meshes: dict[str, str] = {}  # by field, the name of its mesh's file in the folder
+    checkpoint: int = 0  # the number of the newest checkpoint, so that a missing one is noticed
+    ports: list[int] = []  # HTTP and ZeroMQ. `--port 0` tries them first, so that open runs find the server
+    notes: dict[str, Note] = {}  # by key
+    excluded: list[int] = []  # the ids of the members that `fractile rewind --exclude` took out
+
+    def encode(self) -> bytes:
+        study = self.model_dump()
+        return json.dumps({"format": FORMAT, "crc32": _checksum(study), "study": study}).encode()
+
+    @classmethod
+    def decode(cls, data: bytes, file: Path) -> Self:
+        try:
+            stored = json.loads(data)
+            if stored["format"] > FORMAT:
+                raise StateError(
+                    f"{file} has format {stored['format']}: it needs a later release of Fractile"
+                )
+            if stored["crc32"] != _checksum(stored["study"]):
+                raise ValueError("its checksum is wrong")
+            return cls.model_validate(stored["study"])
+        except (ValueError, LookupError, TypeError, RecursionError) as error:
+            raise StateError(f"{file} is damaged ({error}): restore it from a backup") from None
+
+
+def _checksum(study: object) -> int:
+    return zlib.crc32(json.dumps(study, separators=(",", ":")).encode())
