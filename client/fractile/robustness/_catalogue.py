@@ -6,6 +6,7 @@ from pydantic import ValidationError
 
 from fractile.robustness._family import Family, Law
 from fractile.robustness._location_scale import Gumbel, Lognormal, Normal
+from fractile.robustness._positive import LogBeta, Weibull
 from fractile.robustness._shapes import Beta, Exponential, Gamma, Triangular
 from fractile_protocol.errors import StudyError, UsageError, choices
 from fractile_protocol.inputs import PLUGIN, InputSpec
@@ -15,6 +16,7 @@ _FAMILIES: dict[str, type[Family]] = {
     "normal": Normal,
     "lognormal": Lognormal,
     "gumbel": Gumbel,
+    "weibull": Weibull,
     "gamma": Gamma,
     "beta": Beta,
     "exponential": Exponential,
@@ -44,6 +46,10 @@ def law_from_spec(spec: InputSpec) -> Law:
     """The law of an `[inputs.NAME]` table that has been read."""
     if spec.law == "uniform":
         return Law(Beta(spec.support), (1.0, 1.0))
+    if spec.law == "loguniform":
+        return Law(LogBeta(spec.support), (1.0, 1.0))
+    if spec.law not in _FAMILIES and not spec.law.startswith(PLUGIN):
+        raise StudyError(f"a {spec.law} law has no family in which it could be perturbed")
     kind = _FAMILIES.get(spec.law) or _installed(spec.law.removeprefix(PLUGIN))
     family, given = kind(spec.support), spec.parameters
     for key in given:
