@@ -47,10 +47,10 @@ def _conditional(study: StudySpec, name: str, spec: ConditionalSpec) -> dict[str
 def _spread(study: StudySpec, name: str) -> float:
     if name not in study.inputs:
         return 1.0  # allowed for a lone input only, whose scale does not change who is nearest
-    from fractile.robustness import law_from_spec
+    from fractile._laws import distribution
 
     with about_input(name):
-        spread = law_from_spec(study.inputs[name]).std()
+        spread = distribution(study.inputs[name]).std()
         if not 0 < spread < math.inf:
             raise UsageError(f"its standard deviation is {spread}: give the conditional view a scale")
     return spread
