@@ -17,6 +17,7 @@ Inputs = Mapping[str, float]
 
 _HEAVIEST = 1e100  # sums of squared weights must stay finite
 _REMOTE = 1.0  # a gate wider than this many scales hardly conditions on anything
+_SAMPLED = 2000  # members whose inputs are tested for independence; more would show nothing new
 
 
 class Weigher:
@@ -42,6 +43,7 @@ class Weigher:
         for name in dict.fromkeys(view["input"] for view in views if view.get("input") is not None):
             self._perturb(name)
         self._members = 0
+        self._sample: list[Inputs] = []
         self._accepted = np.zeros(len(views), dtype=np.int64)
         self._sums = np.zeros(len(views))
         self._squares = np.zeros(len(views))
@@ -124,7 +126,21 @@ class Weigher:
             lines += perturbations.size_warnings(self._views, self._sizes(), needed["robustness"])
             lines += perturbations.balance_warnings(self._views, self._members, self._sums, self._squares)
             lines += [line for name, reach in self._reaches.items() for line in reach(*self._drawn[name])]
+            lines += self._dependence_warnings()
         return lines
+
+    def _dependence_warnings(self) -> list[str]:
+        """A likelihood ratio of one input changes the law of any other that depends on it."""
+        from fractile._laws import dependent_pairs
+
+        names = [name for name in self._study.inputs if all(name in inputs for inputs in self._sample)]
+        pairs = dependent_pairs({name: [inputs[name] for inputs in self._sample] for name in names})
+        return [
+            f"robustness: the members' {first} and {second} are correlated (rank correlation {rank:.2f}), "
+            "but the method needs independent inputs; do not trust their PLI"
+            for first, second, rank in pairs
+            if first in self._ratios or second in self._ratios
+        ][:3]
 
     def _perturb(self, name: str) -> None:
         from fractile.robustness import law_from_spec, perturbations
@@ -159,6 +175,8 @@ class Weigher:
             gate.record(inputs)
         for name, (least, greatest) in self._drawn.items():
             self._drawn[name] = min(least, inputs[name]), max(greatest, inputs[name])
+        if self._ratios and len(self._sample) < _SAMPLED:
+            self._sample.append(inputs)
         self._members += 1
         self._accepted += weights > 0
         self._sums += weights
