@@ -1,0 +1,1 @@
+"""Sobol' indices by least-squares polynomial chaos. docs/sensitivity.md has the method."""

@@ -1,0 +1,158 @@
+"""From the members' inputs to the terms of the fit, and to the normal equations of any set of members."""
+
+import threading
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from fractile_protocol.errors import RefusedError, StudyError, UsageError, choices
+from fractile_protocol.inputs import InputSpec
+from fractile_protocol.study import StudySpec
+from fractile_server.estimators.sensitivity.basis import Basis, Recurrence, polynomials
+from fractile_server.estimators.sensitivity.fit import LeastSquares
+from fractile_server.members.sensitivity.input_checks import input_warnings
+from fractile_server.state.ledger import numbers
+from fractile_server.storage.journal import Registration
+from fractile_server.support.types import Floats
+
+_BLOCK = 4096  # members whose terms are held at a time
+_LEVELS = 4096  # the most levels of a discrete law that its polynomials are built on
+_CHECKED = 20_000  # members whose inputs are compared with their laws
+
+
+class Regressors:
+    """Follows the registry's list of members, which only grows. Any thread may call it.
+
+    Workers keep a sum for every term of the study's basis. `basis` leaves out the terms that are always 0,
+    since a discrete input has too few levels for them, and `rows` says where the others are.
+    """
+
+    def __init__(self, study: StudySpec, members: Sequence[Registration]) -> None:
+        from fractile._laws import distribution  # SciPy is slow to import, and most studies do without it
+
+        self.inputs = {name: study.inputs[name] for name in study.sensitivity_inputs}
+        self.laws = {}
+        for name, spec in self.inputs.items():
+            try:
+                self.laws[name] = distribution(spec)
+            except UsageError as error:
+                raise StudyError(f"inputs.{name}: {error}") from error
+        grid = (np.arange(_LEVELS) + 0.5) / _LEVELS
+        self._recurrences = [
+            Recurrence.continuous()
+            if law.continuous
+            else Recurrence.discrete(np.unique(law.cdf(law.ppf(grid))))
+            for law in self.laws.values()
+        ]
+        self._stored = Basis.of(study)
+        self.basis = self._stored.up_to([recurrence.degree for recurrence in self._recurrences])
+        self.rows = np.flatnonzero(np.isin(self._stored.names, self.basis.names))
+        self._members = members
+        self._lock = threading.Lock()
+        self._ranks = np.empty((0, len(self.inputs)))  # by member number, with room for more
+        self._ranked = 0
+        self._summed = 0  # the members, in whole blocks, whose terms are in `_sum`
+        self._sum = np.zeros((len(self.rows), len(self.rows)))
+        self._everyone = -1, self._sum  # how many members there were, and their G
+        # The ranks of a member say hello one after another, and the pieces of a map share their sets.
+        self.ticket_terms = lru_cache(64)(self._ticket_terms)
+        self.least_squares = lru_cache(32)(self._least_squares)
+        self.warnings = lru_cache(4)(self._warnings)
+
+    def check(self, inputs: Mapping[str, float]) -> None:
+        """Refuse a member that has no place in the fit."""
+        for name in self.inputs:
+            if name not in inputs:
+                given = choices(name, inputs).replace("Valid:", "It gave:") if inputs else "It gave none."
+                raise RefusedError(f"[sensitivity] needs the member's input {name!r}. {given}", "inputs")
+            if problem := self.impossible(name, inputs[name]):
+                raise RefusedError(problem, "inputs")
+
+    def impossible(self, name: str, value: float) -> str | None:
+        """Why an input cannot have this value, if it cannot."""
+        low, high = self.laws[name].support
+        if not (low <= value <= high and np.isfinite(value)):
+            return f"input {name} = {value!r} is outside the range of its law, [{low}, {high}]"
+        if not _is_level(self.inputs[name], value):
+            return f"input {name} = {value!r} is not one of the values of its {self.inputs[name].law} law"
+        return None
+
+    def terms_at(self, inputs: Mapping[str, float]) -> Floats:
+        """The terms of `basis` at any possible inputs."""
+        terms: Floats = self._terms(self._rank([inputs]))[0]
+        return terms
+
+    def drawn(self, members: int) -> dict[str, tuple[float, float]]:
+        """The least and greatest value of each input among a set of members."""
+        chosen = numbers(members)
+        ranks = self._all_ranks()[chosen]
+        ends = zip(self.inputs, ranks.argmin(axis=0), ranks.argmax(axis=0), strict=True)
+        return {
+            name: (self._members[chosen[low]].inputs[name], self._members[chosen[high]].inputs[name])
+            for name, low, high in ends
+        }
+
+    def _ticket_terms(self, number: int) -> Floats:
+        """The terms that a member's pushes carry to the workers."""
+        table = polynomials(self._recurrences, self._all_ranks()[number : number + 1])
+        terms: Floats = self._stored.evaluate(table)[0]
+        return terms
+
+    def _least_squares(self, members: int) -> LeastSquares:
+        """The normal equations of a set of members, given as a bitmap of their numbers."""
+        ranks = self._all_ranks()
+        others = ~members & ((1 << len(ranks)) - 1)
+        if others.bit_count() < members.bit_count():
+            gram = self._gram_of_everyone(ranks) - self._gram(ranks[numbers(others)])
+        else:
+            gram = self._gram(ranks[numbers(members)])
+        return LeastSquares(gram, self.basis.sizes)
+
+    def _warnings(self, members: int) -> list[str]:
+        """Sentences on how the inputs of a set of members differ from independent draws from their laws."""
+        chosen = numbers(members)
+        ranks = self._all_ranks()[chosen[:: len(chosen) // _CHECKED + 1]]
+        return input_warnings(tuple(self.inputs), self._recurrences, ranks)
+
+    def _gram_of_everyone(self, ranks: Floats) -> Floats:
+        """The blocks are always the same, so the result does not depend on when it was last asked for."""
+        with self._lock:
+            if self._everyone[0] != len(ranks):
+                if self._summed > len(ranks):  # another thread has seen more members since
+                    return self._gram(ranks)
+                while self._summed + _BLOCK <= len(ranks):
+                    self._sum = self._sum + self._gram(ranks[self._summed : self._summed + _BLOCK])
+                    self._summed += _BLOCK
+                self._everyone = len(ranks), self._sum + self._gram(ranks[self._summed :])
+            return self._everyone[1]
+
+    def _gram(self, ranks: Floats) -> Floats:
+        gram = np.zeros_like(self._sum)
+        for start in range(0, len(ranks), _BLOCK):
+            terms = self._terms(ranks[start : start + _BLOCK])
+            gram += terms.T @ terms
+        return gram
+
+    def _terms(self, ranks: Floats) -> Floats:
+        return self.basis.evaluate(polynomials(self._recurrences, ranks))
+
+    def _all_ranks(self) -> Floats:
+        """`F(x)` of every input of every member so far, as (members, inputs)."""
+        with self._lock:
+            known, count = self._ranked, len(self._members)
+            if count > len(self._ranks):
+                self._ranks = np.concatenate([self._ranks, np.empty((count, len(self.inputs)))])
+            if count > known:
+                self._ranks[known:count] = self._rank([each.inputs for each in self._members[known:count]])
+                self._ranked = count
+            return self._ranks[:count]
+
+    def _rank(self, members: Sequence[Mapping[str, float]]) -> Floats:
+        return np.array([law.cdf([each[name] for each in members]) for name, law in self.laws.items()]).T
+
+
+def _is_level(spec: InputSpec, value: float) -> bool:
+    if spec.categories and not spec.labels:
+        return value in spec.categories
+    return spec.law not in ("integer", "categorical") or value == int(value)
