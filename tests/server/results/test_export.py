@@ -12,7 +12,7 @@ from vtkmodules.vtkFiltersCore import vtkCellCenters
 from vtkmodules.vtkIOXML import vtkXMLRectilinearGridReader, vtkXMLUnstructuredGridReader
 
 import fractile
-from fractile._results import sources
+from fractile._results import variables
 from fractile._results.dataset import Names
 from fractile_protocol.study import parse_study
 from fractile_server.results.export import export
@@ -96,7 +96,7 @@ def test_members_and_provenance(done, dataset):
 
 
 def test_maps_that_come_in_parts(done, dataset, monkeypatch):
-    monkeypatch.setattr(sources, "_REQUEST_VALUES", 110)
+    monkeypatch.setattr(variables, "_REQUEST_VALUES", 110)
     with warnings.catch_warnings(action="ignore"):
         parts = done.study.to_xarray(["cube", "line"])
     for name in ("cube_quantiles_upper", "line_multifidelity_quantiles"):
