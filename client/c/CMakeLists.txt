@@ -29,14 +29,14 @@ set(CMAKE_C_VISIBILITY_PRESET hidden)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 
 add_library(fractile
-  src/cells.c src/courier.c src/handshakes.c src/link.c src/messages.c src/pack.c src/parcels.c src/push.c
-  src/run.c src/session.c src/settings.c src/slices.c src/text.c src/undelivered.c src/wires.c)
+  src/cells.c src/handshakes.c src/link.c src/machine.c src/messages.c src/pack.c src/pending.c src/push.c
+  src/run.c src/session.c src/settings.c src/slices.c src/text.c src/transport.c src/undelivered.c src/values.c)
 target_compile_definitions(fractile PRIVATE _POSIX_C_SOURCE=200809L)
 target_include_directories(fractile
   PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include> $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>
   PRIVATE ${ZMQ_INCLUDE_DIR})
 # Not Threads::Threads, which a project with Fortran alone could not import.
-target_link_libraries(fractile PRIVATE ${ZMQ_LIBRARY} pthread)
+target_link_libraries(fractile PRIVATE ${ZMQ_LIBRARY} pthread m)
 if(CMAKE_C_COMPILER_ID MATCHES "GNU|Clang")
   # Tests for NaN must survive the flags of a solver that builds this with add_subdirectory.
   target_compile_options(fractile PRIVATE -fno-fast-math)

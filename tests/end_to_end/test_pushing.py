@@ -58,7 +58,7 @@ def script(server, code, **more):
     return subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True, timeout=60)
 
 
-def test_p1_the_array_may_be_reused_at_once(server):
+def test_the_array_may_be_reused_at_once(server):
     data = np.random.default_rng(0).normal(size=(4, 3, 400_000))
     work = np.empty(400_000)
     for member, steps in enumerate(data):
@@ -91,13 +91,13 @@ def test_p1_the_array_may_be_reused_at_once(server):
     ],
     ids=lambda values: f"{type(values).__name__}-{getattr(values, 'dtype', '')}",
 )
-def test_p2_any_kind_of_array_gives_the_same(server, step, values):
+def test_any_kind_of_array_gives_the_same(server, step, values):
     with server.connect(np.int64(3)) as run:
         run.push("u", values, np.int64(step))
     assert np.array_equal(server.study.statistic("u", "mean", np.int64(step)), CLEAN)
 
 
-def test_p2_masked_and_infinite_values_are_skipped_and_tallied(server, step):
+def test_masked_and_infinite_values_are_skipped_and_tallied(server, step):
     before = server.study.info()["progress"]["tallies"]["skipped"]
     with server.connect(0) as run:
         run.push("u", np.ma.masked_less(CLEAN.astype(int), 3), step)
@@ -107,7 +107,7 @@ def test_p2_masked_and_infinite_values_are_skipped_and_tallied(server, step):
     assert server.study.info()["progress"]["tallies"]["skipped"] - before == 4
 
 
-def test_p2_named_axes_are_followed_on_a_square_field(server):
+def test_named_axes_are_followed_on_a_square_field(server):
     values = np.arange(9.0).reshape(3, 3)
     server.push("square", [xr.DataArray(values.T, dims=["x", "y"])])
     assert np.array_equal(server.study.statistic("square", "mean"), values)
@@ -136,7 +136,7 @@ def test_p2_named_axes_are_followed_on_a_square_field(server):
         ({"controls": {"coarse": CLEAN}}, "no control 'coarse'"),
     ],
 )
-def test_p3_a_mistake_fails_at_its_call_and_changes_nothing(server, step, change, words):
+def test_a_mistake_fails_at_its_call_and_changes_nothing(server, step, change, words):
     with server.connect(0) as run:
         with pytest.raises(fractile.UsageError, match=words):
             run.push(**{"field": "u", "values": CLEAN + 1, "step": step} | change)
@@ -144,7 +144,7 @@ def test_p3_a_mistake_fails_at_its_call_and_changes_nothing(server, step, change
     assert np.array_equal(server.study.statistic("u", "mean", step), CLEAN)
 
 
-def test_p4_sparse_steps_in_any_order_and_a_resumed_run(server):
+def test_sparse_steps_in_any_order_and_a_resumed_run(server):
     for steps in ((20, 0), (0, 10)):
         with server.connect(0) as run:
             for step in steps:
@@ -153,7 +153,7 @@ def test_p4_sparse_steps_in_any_order_and_a_resumed_run(server):
     assert server.study.series("sparse", 4, "count").tolist() == [1, 1, 1]
 
 
-def test_p5_a_field_over_the_frame_limit_and_the_buffer_goes_in_pieces(server):
+def test_a_field_over_the_frame_limit_and_the_buffer_goes_in_pieces(server):
     values = np.random.default_rng(1).normal(size=3_000_000)
     ids = np.random.default_rng(2).permutation(3_000_000)
     with server.connect(0, buffer=4 << 20) as run:
@@ -180,7 +180,7 @@ def test_a_push_is_sent_while_the_solver_does_other_things(server, step):
         assert np.array_equal(server.study.statistic("u", "mean", step), CLEAN)
 
 
-def test_p7_no_server():
+def test_no_server():
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
@@ -188,7 +188,7 @@ def test_p7_no_server():
             fractile.connect(address, 0, timeout=0.3)
 
 
-def test_p7_a_process_that_exits_without_closing_still_delivers_and_loads_little(server, step):
+def test_a_process_that_exits_without_closing_still_delivers_and_loads_little(server, step):
     code = f"""
 import sys, fractile
 run = fractile.connect()
@@ -202,7 +202,7 @@ print(run.member, run.inputs, sorted(heavy & set(sys.modules)))
     assert server.count("u", step).all()
 
 
-def test_p7_the_server_goes_away(serve):
+def test_the_server_goes_away(serve):
     server = serve("[fields.u]\nshape = [4]\nsteps = 3")
     run = server.connect(0, timeout=1.5)
     pid = server.worker_pids()[0]
@@ -217,7 +217,7 @@ def test_p7_the_server_goes_away(serve):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
-def test_p8_a_forked_child_and_its_parent_both_push(server, step):
+def test_a_forked_child_and_its_parent_both_push(server, step):
     def inherited():
         run.push("u", CLEAN[2:4], step, cells=slice(16, 32))
 
@@ -235,7 +235,7 @@ def test_p8_a_forked_child_and_its_parent_both_push(server, step):
     assert np.array_equal(server.study.statistic("u", "mean", step), CLEAN)
 
 
-def test_p8_threads_share_a_run_and_open_their_own(server, step):
+def test_threads_share_a_run_and_open_their_own(server, step):
     def work(thread):
         for cell in range(thread, 48, 8):
             shared.push("u", [0.0], step, cells=[cell])
@@ -248,7 +248,7 @@ def test_p8_threads_share_a_run_and_open_their_own(server, step):
     np.testing.assert_allclose(server.study.statistic("u", "mean", step), (CLEAN + 1099.5) * 200 / 201)
 
 
-def test_p9_empty_ranks_and_ghost_cells(server, step):
+def test_empty_ranks_and_ghost_cells(server, step):
     flat = CLEAN.ravel()
     for cells in (
         [],

@@ -36,6 +36,14 @@ controls = ["coarse", "coarser"]
 [fields."débit"]
 shape = []
 steps = [0, 10, 20, 9007199254740991]
+[fields.bounded]
+shape = [4]
+steps = 2
+valid_range = [0.0, 10.0]
+[fields.flow]
+shape = [3]
+components = ["x", "y"]
+magnitude = true
 [fields.line]
 shape = [6000]
 steps = 3
@@ -102,7 +110,7 @@ WAYS = {
 }
 
 
-def test_p2_p9_every_way_to_name_cells_gives_the_same_map(server, run):
+def test_every_way_to_name_cells_gives_the_same_map(server, run):
     for way, kind in itertools.product(WAYS.values(), (np.float64, np.float32)):
         step, values = next(STEPS), RANDOM.normal(size=CUBE.shape).astype(kind)
         values[1, 2, 3], values[3, 0, 0] = np.nan, -np.inf
@@ -115,11 +123,11 @@ def test_p2_p9_every_way_to_name_cells_gives_the_same_map(server, run):
     run.do("close")
 
 
-def test_p3_a_wrong_call_names_what_was_expected_and_changes_nothing(server, run):
+def test_a_wrong_call_names_what_was_expected_and_changes_nothing(server, run):
     six = np.ones(6)
     run.do("push", "line", 2, *listed([3, 120]), np.ones(2))  # ids that are remembered are checked again
     for pattern, *call in [
-        ("no field 'Cube'. Valid: cube, pair, débit, line, big.", "Cube", 0, *everything(120), CUBE),
+        ("no field 'Cube'. Valid: cube, pair, débit, bounded, flow, line, big, flow_magnitude.", "Cube", 0, *everything(120), CUBE),
         (r"no step 40. Valid: 0, 1, .* 9, \.\.\., 37, 38, 39\.", "cube", 40, *everything(120), CUBE),
         ("no step -1", "cube", -1, *everything(120), CUBE),
         ("no step 5. Valid: 0, 10, 20", "débit", 5, *everything(1), six[:1]),
@@ -150,7 +158,7 @@ def test_p3_a_wrong_call_names_what_was_expected_and_changes_nothing(server, run
     holds(server, "cube", 0, CUBE)
 
 
-def test_p4_steps_come_in_any_order(server, run):
+def test_steps_come_in_any_order(server, run):
     for step in (2**53 - 1, 0, 20):
         run.do("push", "débit", step, *box(None, []), np.array([step + 0.0]))
     run.do("close")
@@ -175,7 +183,7 @@ def test_controls_give_the_estimates_that_python_gives(server, solver, kind, ste
     np.testing.assert_array_equal(ours.stderr, theirs.stderr)
 
 
-def test_p1_p5_a_large_field_leaves_in_pieces_while_the_solver_does_other_things(server, run):
+def test_a_large_field_leaves_in_pieces_while_the_solver_does_other_things(server, run):
     values, ids = RANDOM.normal(size=BIG), RANDOM.permutation(BIG)[:700_001]
     run.do("push", "big", 0, *everything(BIG), values)
     run.do("push", "big", 1, *listed(ids), values[ids].astype(np.float32))
@@ -185,7 +193,7 @@ def test_p1_p5_a_large_field_leaves_in_pieces_while_the_solver_does_other_things
     run.do("close")
 
 
-def test_f1_a_paused_worker_holds_the_solver_within_its_budget(server, solver):
+def test_a_paused_worker_holds_the_solver_within_its_budget(server, solver):
     run, impatient, values = solver(), solver(), RANDOM.normal(size=BIG)
     worker = psutil.Process(server.worker_pids()[0])
     run.do("connect", server.connection, next(MEMBERS), 200, 4 * MIB)
@@ -206,7 +214,7 @@ def test_f1_a_paused_worker_holds_the_solver_within_its_budget(server, solver):
     holds(server, "big", 2, values)
 
 
-def test_p7_a_silent_worker_ends_the_run_which_says_what_is_missing(server, solver):
+def test_a_silent_worker_ends_the_run_which_says_what_is_missing(server, solver):
     closes, exits = solver(), solver()
     for run in (closes, exits):
         run.do("connect", server.connection, next(MEMBERS), 2)
@@ -231,14 +239,14 @@ def test_p7_a_silent_worker_ends_the_run_which_says_what_is_missing(server, solv
     server.wait_until_up()
 
 
-def test_p7_a_solver_that_forgets_to_close_still_delivers(server, run):
+def test_a_solver_that_forgets_to_close_still_delivers(server, run):
     step = next(STEPS)
     run.do("push", "cube", step, *everything(120), CUBE)
     assert run.end() == ""
     holds(server, "cube", step, CUBE)
 
 
-def test_p7_no_server(solver, tmp_path):
+def test_no_server(solver, tmp_path):
     run, port = solver(), free_ports()
     run.do("alarms")
     address = f"tcp://127.0.0.1:{port}"
@@ -250,7 +258,7 @@ def test_p7_no_server(solver, tmp_path):
         run.fails(UNAVAILABLE, "did not answer", "connect", f"tcp://127.0.0.1:{forwarder.port}", 1, 2.5)
 
 
-def test_p8_threads_and_forked_children_share_a_run(server, run):
+def test_threads_and_forked_children_share_a_run(server, run):
     values = RANDOM.normal(size=6000)
     run.do("fork", "line", 1, *span(0, 2500), values[:2500])
     run.do("threads", "line", values)
@@ -260,7 +268,7 @@ def test_p8_threads_and_forked_children_share_a_run(server, run):
     holds(server, "line", 1, values)
 
 
-def test_f3_a_member_that_is_killed_and_run_again_counts_once(server, solver, driver, tmp_path):
+def test_a_member_that_is_killed_and_run_again_counts_once(server, solver, driver, tmp_path):
     member, step = next(MEMBERS), next(STEPS)
     first = Solver(driver, tmp_path, {})
     first.do("connect", server.connection, member)
@@ -277,7 +285,7 @@ def test_f3_a_member_that_is_killed_and_run_again_counts_once(server, solver, dr
     holds(server, "cube", step, CUBE)
 
 
-def test_f7_strangers_are_told_why_they_are_refused(server, solver):
+def test_strangers_are_told_why_they_are_refused(server, solver):
     other = "0123456789abcdef" * 4
     tries = [
         ({"FRACTILE_CLIENT_KEY": other}, "is not this server's key"),
@@ -291,6 +299,26 @@ def test_f7_strangers_are_told_why_they_are_refused(server, solver):
     for run, (_, reason) in zip(runs, tries, strict=True):
         status, message = run.answer()
         assert status == REFUSED and reason in message, message
+
+
+@pytest.mark.parametrize("kind", [np.float32, np.float64])
+def test_a_value_out_of_range_fails_its_own_push(server, run, kind):
+    before = server.count("bounded", 0)
+    run.do("push", "bounded", 0, *everything(4), np.array([0, 10, np.nan, 5], kind))
+    words = r"diverged: 'bounded' is 10\.5 at step 1, cell 3, outside its valid_range"
+    run.fails(REFUSED, words, "push", "bounded", 1, *listed([3, 0, 1]), np.array([10.5, 1, np.nan], kind))
+    run.fails(REFUSED, words, "close")
+    assert (server.count("bounded", 0) - before).tolist() == [1, 1, 0, 1]
+    assert not server.count("bounded", 1).any()
+
+
+def test_a_vector_comes_by_whole_points_and_gives_its_magnitude(server, run):
+    run.fails(USAGE, "all its 2 components", "push", "flow", 0, *listed([0, 2]), np.ones(2))
+    run.do("push", "flow", 0, *listed([4, 5, 0, 1]), np.array([3, 4, np.nan, 1], np.float32))
+    run.do("push", "flow", 0, *span(2, 2), np.array([-5.0, 12.0]))
+    run.do("close")
+    holds(server, "flow", 0, np.array([[np.nan, 1], [-5, 12], [3, 4]]))
+    holds(server, "flow_magnitude", 0, np.array([np.nan, 13, 5]))
 
 
 def test_a_refusal_by_a_worker_ends_the_run(server, solver):

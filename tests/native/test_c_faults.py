@@ -32,7 +32,7 @@ def check(server):
         np.testing.assert_array_equal(server.study.statistic("u", "max", step), DATA[:, step].max(0))
 
 
-def test_f4_runs_outlive_a_worker_and_then_the_coordinator(serve, solver):
+def test_runs_outlive_a_worker_and_then_the_coordinator(serve, solver):
     server = serve(STUDY, "--secure", workers=2)
     runs = durable, saved, doomed, pending, _, late = [solver() for _ in range(6)]
     for member, run in enumerate(runs):
@@ -74,7 +74,7 @@ def test_f4_runs_outlive_a_worker_and_then_the_coordinator(serve, solver):
     check(server)
 
 
-def test_f6_connections_are_cut_in_the_middle_of_pushes(serve, solver):
+def test_connections_are_cut_in_the_middle_of_pushes(serve, solver):
     server, run = serve(STUDY, "--remote-workers", 1, "--secure"), solver()
     port = free_ports()
     with Forwarder(port) as forwarder:

@@ -1,5 +1,7 @@
 """The library for solvers that were written for Melissa."""
 
+from importlib.metadata import version
+
 import numpy as np
 import pytest
 
@@ -14,10 +16,30 @@ steps = [0, 10, 20]
 [fields.v]
 shape = [2, 3]
 steps = 2
+[fields.grid]
+shape = [2, 3]
+steps = 3
 [fields.longer]
 shape = [7]
 [fields.backwards]
 shape = [6]
+"""
+
+LETTERS = """
+program letters
+  use iso_c_binding
+  use mpi
+  include "melissa_api.f90"
+  character(kind=c_char) :: name(5) = ["g", "r", "i", "d", c_null_char]
+  double precision :: u(3, 2) = reshape([1, 2, 3, 4, 5, 6], [3, 2])
+  call mpi_init(ierr)
+  call melissa_init(name, 6 + MELISSA_COUPLING_NONE, mpi_comm_world)
+  call melissa_send(name, u)
+  call melissa_send("grid", u(1, 1))
+  call melissa_send("grid", u(3:1:-1, 2:1:-1))
+  call melissa_finalize()
+  call mpi_finalize(ierr)
+end program
 """
 
 # How Melissa's own include file binds the calls, so objects that were compiled with it only need linking.
@@ -83,6 +105,24 @@ def test_a_solver_at_odds_with_its_study_is_told(member, number, field, sends, f
     done = member(number, field, sends)
     assert (done.returncode != 0) == fails
     assert message in done.stderr
+
+
+def test_a_name_may_be_an_array_of_characters_and_values_may_have_any_rank(server, prefix, tmp_path):
+    (tmp_path / "letters.f90").write_text(LETTERS)
+    program = compile_with(
+        prefix, "fractile-melissa", "mpif90", tmp_path / "letters.f90", tmp_path / "letters"
+    )
+    execute(*MPIRUN[:-1], 1, program, env=server.env | {"FRACTILE_MEMBER": 3})
+    for step in (0, 1):
+        assert server.study.statistic("grid", "mean", step).tolist() == [[1, 2, 3], [4, 5, 6]]
+    assert server.study.statistic("grid", "mean", 2).tolist() == [[6, 5, 4], [3, 2, 1]]
+
+
+def test_a_solver_may_ask_for_the_version_and_name_a_coupling(prefix, tmp_path):
+    main = 'int main(void) { printf("%s %d", melissa_version(), MELISSA_COUPLING_MPI); return 0; }'
+    (tmp_path / "ask.c").write_text(f"#include <stdio.h>\n#include <melissa_api.h>\n{main}")
+    program = compile_with(prefix, "fractile-melissa", "mpicc", tmp_path / "ask.c", tmp_path / "ask")
+    assert execute(program).stdout == f"{version('fractile')} 1"
 
 
 def test_objects_compiled_against_melissa_link(server, prefix, tmp_path):

@@ -41,7 +41,7 @@ def read(worker, name, step=0):
 
 
 @pytest.mark.parametrize("shift", range(8))
-def test_p6_a_buffer_at_any_alignment_gives_the_same(shift):
+def test_a_buffer_at_any_alignment_gives_the_same(shift):
     worker, values = aggregator(), np.arange(8.0) / 3
     frame = memoryview(bytes(shift) + values.tobytes())[shift:]
     assert push(worker, [[0, 0, 4, 8, 8, 1, 0]], frame) == Ack(1, "e", 1)

@@ -10,7 +10,7 @@ function(fractile_install_library target name description folder requires)
   # Paths are relative to the file, so the prefix may be chosen at install time, or moved.
   file(RELATIVE_PATH includedir ${CMAKE_INSTALL_FULL_LIBDIR} ${CMAKE_INSTALL_FULL_INCLUDEDIR}/${folder})
   if(NOT BUILD_SHARED_LIBS AND NOT requires)
-    set(dependencies "${ZMQ_LIBRARY} -lpthread")
+    set(dependencies "${ZMQ_LIBRARY} -lpthread -lm")
   endif()
   string(REPLACE "_" "-" package ${target})
   configure_file(${PROJECT_SOURCE_DIR}/cmake/library.pc.in ${package}.pc @ONLY)

@@ -25,7 +25,7 @@ extern "C" {
 enum {
     FRACTILE_OK = 0,
     FRACTILE_USAGE = 1,       /* The call was wrong. Nothing was sent, and the run goes on. */
-    FRACTILE_REFUSED = 2,     /* The server turned the run down: wrong key, other study, other inputs. */
+    FRACTILE_REFUSED = 2,     /* The server turned the run down: key, study, inputs or valid_range. */
     FRACTILE_UNAVAILABLE = 3, /* No server answered in time. Trying again later may work. */
     FRACTILE_DELIVERY = 4,    /* Some of what was pushed is not in the maps: run the member again. */
     FRACTILE_SYSTEM = 5       /* This process is out of memory, descriptors or threads. */
@@ -77,6 +77,8 @@ FRACTILE_CHECKED int fractile_get_field(const fractile_run *run, const char *nam
 
 /* ---- The cells that an array holds. Ids count through the field's shape in C order, from 0. ---- */
 
+/* A vector's components are the last axis of its shape, and a push holds all of them for each point. */
+
 /* Made by the four functions below, which copy nothing: their arrays are read during each push. */
 typedef struct fractile_cells {
     int kind_;
@@ -101,7 +103,8 @@ FRACTILE_API fractile_cells fractile_ids(const int64_t *ids, size_t count);
 /* ---- Pushing ---- */
 
 /* Send one value for each of `cells`. NaN and infinities mean "no value here". Returns once the values are
- * copied, and waits only while the run's buffer is full. */
+ * copied, and waits only while the run's buffer is full. A value outside the field's valid_range ends the
+ * run with FRACTILE_REFUSED, and nothing of that push is counted. */
 FRACTILE_CHECKED int fractile_push(fractile_run *run, const char *field, int64_t step, fractile_cells cells,
                                    const double *values);
 FRACTILE_CHECKED int fractile_push_float(fractile_run *run, const char *field, int64_t step,

@@ -14,8 +14,13 @@
 /* What Fortran calls. Compilers append an underscore to the name, and the length of each string to the
  * arguments, as an int or a size_t: either can be read as an int. */
 void melissa_init_(const char *field, const int *local_size, const MPI_Fint *comm, int length);
+void melissa_init_letters_(const char *field, int *local_size, MPI_Fint *comm);
 void melissa_send_(const char *field, const double *values, int length);
 void melissa_finalize_(void);
+
+/* An array of any rank comes as a descriptor, which starts with the address of its values. */
+void melissa_send_text_(const char *field, const double *const *descriptor, int length);
+void melissa_send_letters_(const char *field, const double *const *descriptor);
 #pragma GCC visibility pop
 
 typedef struct stream {
@@ -139,12 +144,28 @@ void melissa_init_(const char *field, const int *local_size, const MPI_Fint *com
     init(field, fortran_length(field, length), *local_size, MPI_Comm_f2c(*comm));
 }
 
+void melissa_init_letters_(const char *field, int *local_size, MPI_Fint *comm) {
+    melissa_init_f(field, local_size, comm);
+}
+
 void melissa_send(const char *field, const double *values) {
     send_next(field, c_length(field), values);
 }
 
 void melissa_send_(const char *field, const double *values, int length) {
     send_next(field, fortran_length(field, length), values);
+}
+
+void melissa_send_text_(const char *field, const double *const *descriptor, int length) {
+    melissa_send_(field, *descriptor, length);
+}
+
+void melissa_send_letters_(const char *field, const double *const *descriptor) {
+    melissa_send(field, *descriptor);
+}
+
+const char *melissa_version(void) {
+    return RELEASE;
 }
 
 void melissa_finalize(void) {

@@ -10,7 +10,7 @@
 #include <unistd.h>
 
 #include "text.h"
-#include "wires.h"
+#include "transport.h"
 
 enum { HANG_UPS = 3 }; /* in a row, before looking into why */
 
@@ -29,17 +29,36 @@ static bool greets_at(const struct addrinfo *place) {
     return heard && first == 0xff;
 }
 
-/* Whether a ZeroMQ socket listens there: it opens each connection with the byte 0xFF. */
-static bool greets(const fr_settings *settings) {
-    const char *host = settings->address + strlen("tcp://"), *colon = strrchr(host, ':');
+/* The places of the host of a tcp:// address, in one family. NULL if it has none there. */
+static struct addrinfo *resolve(const char *address, int family) {
+    const char *host = address + strlen("tcp://"), *colon = strrchr(host, ':');
     if (!colon) {
-        return false;
+        return NULL;
     }
     int bracket = *host == '[';
-    char name[sizeof settings->address];
+    char name[512];
     snprintf(name, sizeof name, "%.*s", (int)(colon - host) - 2 * bracket, host + bracket);
-    struct addrinfo hints = {.ai_family = bracket ? AF_INET6 : AF_INET, .ai_socktype = SOCK_STREAM}, *places;
-    if (getaddrinfo(name, colon + 1, &hints, &places) != 0) {
+    struct addrinfo hints = {.ai_family = family, .ai_socktype = SOCK_STREAM}, *places;
+    return getaddrinfo(name, colon + 1, &hints, &places) == 0 ? places : NULL;
+}
+
+static bool resolves(const char *address, int family) {
+    struct addrinfo *places = resolve(address, family);
+    if (places) {
+        freeaddrinfo(places);
+    }
+    return places != NULL;
+}
+
+bool fr_needs_ipv6(const char *address) {
+    return strchr(address, '[') || (!resolves(address, AF_INET) && resolves(address, AF_INET6));
+}
+
+/* Whether a ZeroMQ socket listens there: it opens each connection with the byte 0xFF. */
+static bool greets(const fr_settings *settings) {
+    struct addrinfo *places =
+        resolve(settings->address, fr_needs_ipv6(settings->address) ? AF_INET6 : AF_INET);
+    if (!places) {
         return false;
     }
     bool greeted = greets_at(places); /* the first, as ZeroMQ chooses */

@@ -137,6 +137,30 @@ static int64_t *read_naturals(fr_reader array, size_t *count) {
     return numbers;
 }
 
+static bool has_key(fr_reader map, const char *name) {
+    bool missing = *map.failed;
+    fr_find((fr_reader){map.at, map.end, &missing}, name);
+    return !missing;
+}
+
+static void read_optional_keys(fr_field *field, fr_reader map) {
+    if (has_key(map, "valid_range")) {
+        fr_reader ends = fr_find(map, "valid_range");
+        size_t size;
+        const uint8_t *bytes = fr_read_bytes(&ends, &size);
+        if ((field->bounded = bytes && size == sizeof field->valid_range)) {
+            memcpy(field->valid_range, bytes, size);
+        }
+    }
+    if (has_key(map, "components")) {
+        fr_reader names = fr_find(map, "components");
+        field->components = fr_read_array(&names);
+    }
+    if (field->components && has_key(map, "magnitude")) {
+        field->magnitude = copy_at(map, "magnitude", NULL);
+    }
+}
+
 static void read_field(fr_field *field, fr_reader map, size_t workers) {
     field->name = copy_at(map, "name", NULL);
     field->shape = read_naturals(fr_find(map, "shape"), &field->axes);
@@ -168,6 +192,7 @@ static void read_field(fr_field *field, fr_reader map, size_t workers) {
         field->owners[2 * i + 1] = fr_read_natural(&owners);
         *map.failed |= !pair;
     }
+    read_optional_keys(field, map);
     *map.failed |= count != workers || field->control_count >= FR_CHANNELS;
 }
 
@@ -215,6 +240,7 @@ void fr_free_welcome(fr_welcome *welcome) {
         free(field->steps);
         free(field->controls);
         free(field->owners);
+        free(field->magnitude);
     }
     for (size_t i = 0; i < welcome->worker_count; i++) {
         free(welcome->workers[i].address);

@@ -52,6 +52,10 @@ typedef struct {
     size_t axes, step_count, control_count;
     char **controls;
     int64_t *owners; /* start and stop, for each worker */
+    bool bounded;    /* it has a valid range */
+    double valid_range[2];
+    size_t components; /* 0 unless it is a vector, whose components are the last axis of `shape` */
+    char *magnitude;   /* the field that takes a vector's length, or NULL */
 } fr_field;
 
 typedef struct {

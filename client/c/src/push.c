@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "run.h"
+#include "values.h"
 
 /* The arguments of any of the four functions. */
 typedef struct {
@@ -111,6 +112,34 @@ static int check_channels(fractile_run *run, const fr_field *field, size_t step,
     return FRACTILE_OK;
 }
 
+/* A value that is out of range is sent alone. The server records it and refuses the run. */
+static int check_range(fractile_run *run, const fr_field *field, const fr_slice *slice) {
+    fr_slice alone;
+    if (!fr_find_outside(field, slice, &alone)) {
+        return FRACTILE_OK;
+    }
+    /* Without the first flush, the refusal would take along the earlier pushes that share its message. */
+    int status = fr_session_flush(&run->session);
+    status = status ? status : fr_session_push(&run->session, &alone);
+    return status ? status : fr_session_flush(&run->session);
+}
+
+static int send_with_magnitudes(fractile_run *run, const fr_field *field, const fr_slice *slice) {
+    const fr_field *target = fr_find_field(run, field->magnitude);
+    fr_slice lengths;
+    void *memory = NULL;
+    int status = target ? fr_magnitudes(field, slice, &lengths, &memory) : FRACTILE_REFUSED;
+    if (status) {
+        return fr_session_fail(&run->session, status);
+    }
+    lengths.entry.field = (uint32_t)(target - run->study->fields);
+    status = check_range(run, target, &lengths);
+    status = status ? status : fr_session_push(&run->session, slice);
+    status = status ? status : fr_session_push(&run->session, &lengths);
+    free(memory);
+    return status;
+}
+
 static int check_and_send(fractile_run *run, const push_call *call) {
     int status = fr_session_status(&run->session);
     if (status) {
@@ -129,11 +158,16 @@ static int check_and_send(fractile_run *run, const push_call *call) {
     status = find_step(field, call->step, &step);
     status = status ? status : fr_select(&run->selections, field, call->cells, &slice);
     status = status ? status : gather_rows(field, call, &slice);
+    status = status ? status : fr_check_vectors(field, &slice);
     if (!status && slice.entry.count && field->control_count) {
         status = check_channels(run, field, step, slice.entry);
     }
     if (status == FRACTILE_SYSTEM) { /* the call was right, so the close must not report success */
         return fr_session_fail(&run->session, status);
+    }
+    status = status ? status : check_range(run, field, &slice);
+    if (!status && field->magnitude && slice.entry.count && slice.entry.channels & 1) {
+        return send_with_magnitudes(run, field, &slice);
     }
     return status ? status : fr_session_push(&run->session, &slice);
 }

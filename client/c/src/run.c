@@ -98,7 +98,7 @@ static int open_run(fractile_run **opened, fr_settings *settings, int status) {
         destroy(run);
         return status;
     }
-    run->study = run->session.courier.study;
+    run->study = run->session.machine.study;
     list(run);
     *opened = run;
     return FRACTILE_OK;

@@ -16,31 +16,31 @@ static double seconds(void) {
     return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
 }
 
-/* Wait, with the lock released, for a message, the bell or the next tick. */
+/* Wait, with the lock released, for a message, a wake-up or the next tick. */
 static int sleep_on_sockets(fr_session *session) {
-    fr_courier *courier = &session->courier;
-    zmq_pollitem_t *items = calloc(courier->link_count + 3, sizeof *items);
+    fr_machine *machine = &session->machine;
+    zmq_pollitem_t *items = calloc(machine->link_count + 3, sizeof *items);
     if (!items) {
         return fr_out_of_memory();
     }
     int count = 0;
-    items[count++] = (zmq_pollitem_t){.fd = session->alarm, .events = ZMQ_POLLIN};
-    items[count++] = (zmq_pollitem_t){.socket = courier->post.wires.coordinator, .events = ZMQ_POLLIN};
-    items[count++] = (zmq_pollitem_t){.socket = courier->post.wires.monitor, .events = ZMQ_POLLIN};
-    for (size_t i = 0; i < courier->link_count; i++) {
-        if (courier->links[i].socket) {
-            items[count++] = (zmq_pollitem_t){.socket = courier->links[i].socket, .events = ZMQ_POLLIN};
+    items[count++] = (zmq_pollitem_t){.fd = session->wake_in, .events = ZMQ_POLLIN};
+    items[count++] = (zmq_pollitem_t){.socket = machine->sender.transport.coordinator, .events = ZMQ_POLLIN};
+    items[count++] = (zmq_pollitem_t){.socket = machine->sender.transport.monitor, .events = ZMQ_POLLIN};
+    for (size_t i = 0; i < machine->link_count; i++) {
+        if (machine->links[i].socket) {
+            items[count++] = (zmq_pollitem_t){.socket = machine->links[i].socket, .events = ZMQ_POLLIN};
         }
     }
     /* With nothing to await there is no tick, which would be noise on the solver's core. */
-    long patience = fr_courier_owes(courier) || courier->question.seq ? TICK_MILLISECONDS : -1;
+    long patience = fr_machine_owes(machine) || machine->request.seq ? TICK_MILLISECONDS : -1;
     pthread_mutex_unlock(&session->lock);
     int error = zmq_poll(items, count, patience) < 0 ? zmq_errno() : 0;
     free(items);
     pthread_mutex_lock(&session->lock);
-    char ring;
-    if (session->rung && read(session->alarm, &ring, 1) == 1) {
-        session->rung = false;
+    char byte;
+    if (session->woken && read(session->wake_in, &byte, 1) == 1) {
+        session->woken = false;
     }
     if (error && error != EINTR) {
         return fr_fail(FRACTILE_SYSTEM, "ZeroMQ cannot wait for the server: %s.", zmq_strerror(error));
@@ -50,25 +50,25 @@ static int sleep_on_sockets(fr_session *session) {
 
 static void *serve(void *argument) {
     fr_session *session = argument;
-    fr_courier *courier = &session->courier;
+    fr_machine *machine = &session->machine;
     pthread_mutex_lock(&session->lock);
-    for (double before = seconds(), now = before; !courier->ended; before = now, now = seconds()) {
-        fr_courier_turn(courier, now - before);
+    for (double before = seconds(), now = before; !machine->ended; before = now, now = seconds()) {
+        fr_machine_advance(machine, now - before);
         pthread_cond_broadcast(&session->changed);
-        int status = courier->ended ? FRACTILE_OK : sleep_on_sockets(session);
+        int status = machine->ended ? FRACTILE_OK : sleep_on_sockets(session);
         if (status) {
-            fr_courier_fail(courier, status);
+            fr_machine_fail(machine, status);
         }
     }
-    fr_courier_hang_up(courier);
+    fr_machine_hang_up(machine);
     pthread_cond_broadcast(&session->changed);
     pthread_mutex_unlock(&session->lock);
     return NULL;
 }
 
-static void ring(fr_session *session) {
-    if (!session->rung) {
-        session->rung = write(session->bell, "!", 1) == 1;
+static void wake(fr_session *session) {
+    if (!session->woken) {
+        session->woken = write(session->wake_out, "!", 1) == 1;
     }
 }
 
@@ -80,8 +80,8 @@ static int start(fr_session *session) {
     for (int end = 0; end < 2; end++) {
         fcntl(ends[end], F_SETFD, FD_CLOEXEC);
     }
-    session->alarm = ends[0];
-    session->bell = ends[1];
+    session->wake_in = ends[0];
+    session->wake_out = ends[1];
 
     /* The solver's signals are for the solver's threads. */
     sigset_t all, before;
@@ -95,12 +95,12 @@ static int start(fr_session *session) {
 
 /* Release the lock, and return how the run stands. A failure of the caller's, `status`, ends it. */
 static int leave(fr_session *session, int status) {
-    fr_courier *courier = &session->courier;
+    fr_machine *machine = &session->machine;
     if (status) {
-        fr_courier_fail(courier, status);
-        ring(session);
+        fr_machine_fail(machine, status);
+        wake(session);
     }
-    status = courier->status ? fr_fail(courier->status, "%s", courier->message) : FRACTILE_OK;
+    status = machine->status ? fr_fail(machine->status, "%s", machine->message) : FRACTILE_OK;
     pthread_mutex_unlock(&session->lock);
     return status;
 }
@@ -110,16 +110,16 @@ static void await_change(fr_session *session) {
 }
 
 int fr_session_open(fr_session *session, const fr_settings *settings) {
-    session->alarm = session->bell = -1;
-    session->running = session->rung = false;
+    session->wake_in = session->wake_out = -1;
+    session->running = session->woken = false;
     pthread_mutex_init(&session->lock, NULL);
     pthread_cond_init(&session->changed, NULL);
-    int status = fr_courier_open(&session->courier, settings);
+    int status = fr_machine_open(&session->machine, settings);
     if (status || (status = start(session))) {
         return status;
     }
     pthread_mutex_lock(&session->lock);
-    while (!session->courier.ended && !session->courier.study) {
+    while (!session->machine.ended && !session->machine.study) {
         await_change(session);
     }
     return leave(session, FRACTILE_OK);
@@ -136,52 +136,52 @@ int fr_session_status(fr_session *session) {
 
 /* The lock is released for the copy, so that earlier pieces leave meanwhile. */
 static int add_large(fr_session *session, fr_link *link, const fr_slice *piece) {
-    fr_courier *courier = &session->courier;
-    unsigned generation = courier->generation;
-    fr_parcel *parcel = fr_take_parcel(&courier->post.pool, fr_slice_size(piece));
-    if (!parcel) {
+    fr_machine *machine = &session->machine;
+    unsigned generation = machine->generation;
+    fr_pending_push *push = fr_take_push(&machine->sender.pool, fr_slice_size(piece));
+    if (!push) {
         return fr_out_of_memory();
     }
     pthread_mutex_unlock(&session->lock);
-    fr_fill_parcel(parcel, piece);
+    fr_fill_push(push, piece);
     pthread_mutex_lock(&session->lock);
-    if (generation != courier->generation) {
-        return fr_courier_recut(courier, parcel);
+    if (generation != machine->generation) {
+        return fr_machine_recut(machine, push);
     }
-    fr_link_add_parcel(link, &courier->post, parcel);
+    fr_link_add_push(link, &machine->sender, push);
     return FRACTILE_OK;
 }
 
 int fr_session_push(fr_session *session, const fr_slice *whole) {
-    fr_courier *courier = &session->courier;
+    fr_machine *machine = &session->machine;
     int status = FRACTILE_OK;
     pthread_mutex_lock(&session->lock);
-    for (uint32_t at = 0; at < whole->entry.count && !courier->ended && !status;) {
+    for (uint32_t at = 0; at < whole->entry.count && !machine->ended && !status;) {
         fr_link *link;
         fr_slice piece;
-        if ((status = fr_courier_cut(courier, whole, at, &link, &piece))) {
+        if ((status = fr_machine_cut(machine, whole, at, &link, &piece))) {
             break;
         }
         size_t size = fr_slice_size(&piece), queued = link->queued.count;
-        if (!fr_has_room(&courier->post.pool, size)) {
+        if (!fr_has_room(&machine->sender.pool, size)) {
             await_change(session); /* and cut again: the workers may have changed */
             continue;
         }
         bool large = size >= FR_BATCH_BYTES;
-        status = large ? add_large(session, link, &piece) : fr_link_add(link, &courier->post, &piece);
+        status = large ? add_large(session, link, &piece) : fr_link_add(link, &machine->sender, &piece);
         at += piece.entry.count;
         if (large || link->queued.count != queued) { /* else it joined a batch that awaits an answer */
-            ring(session);
+            wake(session);
         }
     }
     return leave(session, status);
 }
 
 static int drain(fr_session *session) {
-    fr_courier *courier = &session->courier;
-    int status = courier->ended ? FRACTILE_OK : fr_courier_flush(courier);
-    ring(session);
-    while (!status && !courier->ended && fr_courier_owes(courier)) {
+    fr_machine *machine = &session->machine;
+    int status = machine->ended ? FRACTILE_OK : fr_machine_flush(machine);
+    wake(session);
+    while (!status && !machine->ended && fr_machine_owes(machine)) {
         await_change(session);
     }
     return status;
@@ -202,9 +202,9 @@ static void join(fr_session *session) {
 int fr_session_finish(fr_session *session, bool durable) {
     pthread_mutex_lock(&session->lock);
     int status = drain(session);
-    if (!status && !session->courier.ended) {
-        fr_courier_say_goodbye(&session->courier, durable);
-        ring(session);
+    if (!status && !session->machine.ended) {
+        fr_machine_say_goodbye(&session->machine, durable);
+        wake(session);
     }
     leave(session, status);
     join(session);
@@ -213,10 +213,10 @@ int fr_session_finish(fr_session *session, bool durable) {
 
 void fr_session_free(fr_session *session) {
     join(session);
-    fr_courier_free(&session->courier);
-    if (session->alarm >= 0) {
-        close(session->alarm);
-        close(session->bell);
+    fr_machine_free(&session->machine);
+    if (session->wake_in >= 0) {
+        close(session->wake_in);
+        close(session->wake_out);
     }
     pthread_cond_destroy(&session->changed);
     pthread_mutex_destroy(&session->lock);

@@ -1,23 +1,23 @@
-/* A courier, and the thread that keeps it going while the solver computes.
+/* A machine, and the thread that keeps it going while the solver computes.
  *
- * That thread alone uses the sockets. Callers queue work under the lock, ring its bell, and wait for it to
- * say that something has changed. It also keeps every deadline, so no wait here needs one.
+ * That thread alone uses the sockets. Callers queue work under the lock, ring its wake_out, and wait for it
+ * to say that something has changed. It also keeps every deadline, so no wait here needs one.
  */
 #ifndef FR_SESSION_H
 #define FR_SESSION_H
 
 #include <pthread.h>
 
-#include "courier.h"
+#include "machine.h"
 
 typedef struct {
-    fr_courier courier;
+    fr_machine machine;
     pthread_mutex_t lock;
     pthread_cond_t changed;
     pthread_t thread;
     bool running;
-    int alarm, bell; /* the two ends of a pipe */
-    bool rung;
+    int wake_in, wake_out; /* the two ends of a pipe */
+    bool woken;
 } fr_session;
 
 /* One thread at a time may call these. Free the session afterwards, whatever opening it returns. */

@@ -46,10 +46,11 @@ static int read_member(fr_settings *settings, int64_t member) {
 
 static int read_timeout(fr_settings *settings, double timeout) {
     const char *text = variable("FRACTILE_TIMEOUT");
-    if (timeout == 0 && *text && !fr_parse_number(text, &timeout)) {
+    bool from_environment = timeout == 0 && *text;
+    if (from_environment && !fr_parse_number(text, &timeout)) {
         return fr_fail(FRACTILE_USAGE, "FRACTILE_TIMEOUT='%s' is not a number", text);
     }
-    if (isnan(timeout) || timeout < 0) {
+    if (isnan(timeout) || timeout < 0 || (from_environment && timeout == 0)) {
         return fr_fail(FRACTILE_USAGE, "timeout must be a positive number of seconds, not %g", timeout);
     }
     settings->timeout = timeout == 0 ? 60 : timeout;
@@ -58,10 +59,11 @@ static int read_timeout(fr_settings *settings, double timeout) {
 
 static int read_buffer(fr_settings *settings, int64_t buffer) {
     const char *text = variable("FRACTILE_BUFFER");
+    bool given = buffer != 0 || *text;
     if (buffer == 0 && *text && !fr_parse_integer(text, &buffer)) {
         return fr_fail(FRACTILE_USAGE, "FRACTILE_BUFFER='%s' is not an integer", text);
     }
-    if (buffer != 0 && buffer < 2 * (int64_t)FR_PIECE_BYTES) {
+    if (given && buffer < 2 * (int64_t)FR_PIECE_BYTES) {
         return fr_fail(FRACTILE_USAGE, "buffer must be at least %zu bytes, not %" PRId64, 2 * FR_PIECE_BYTES,
                        buffer);
     }

@@ -35,9 +35,9 @@ static void count_entry(step_tally *tally, fr_entry entry) {
 }
 
 static void count_queue(step_tally *tally, fr_queue queue) {
-    for (const fr_parcel *parcel = queue.first; parcel; parcel = parcel->next) {
-        for (size_t i = 0; i < parcel->entry_count; i++) {
-            count_entry(tally, parcel->entries[i]);
+    for (const fr_pending_push *push = queue.first; push; push = push->next) {
+        for (size_t i = 0; i < push->entry_count; i++) {
+            count_entry(tally, push->entries[i]);
         }
     }
 }

@@ -8,6 +8,14 @@
 
 #include <mpi.h>
 
+/* Melissa couples the simulations of a Sobol' group in these ways. Members are independent here, so these
+ * only let a solver that names them compile. */
+#define MELISSA_COUPLING_NONE 0
+#define MELISSA_COUPLING_DEFAULT 0
+#define MELISSA_COUPLING_ZMQ 0
+#define MELISSA_COUPLING_MPI 1
+#define MELISSA_COUPLING_FLOWVR 2
+
 #ifdef __cplusplus
 extern "C" {
 #endif
@@ -20,6 +28,9 @@ void melissa_send(const char *field, const double *values);
 
 /* Returns once all that this rank sent is in the maps. Call it before MPI_Finalize. */
 void melissa_finalize(void);
+
+/* The release of Fractile, such as "0.1.0". */
+const char *melissa_version(void);
 
 /* melissa_init with its arguments as Fortran passes them. */
 void melissa_init_f(const char *field, int *local_size, MPI_Fint *comm);

@@ -1,4 +1,4 @@
-#include "wires.h"
+#include "transport.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -50,8 +50,8 @@ static int set_keys(void *socket, const char *server_key, const char *client_key
     return FRACTILE_OK;
 }
 
-static int new_dealer(fr_wires *wires, const char *key, void **made) {
-    void *socket = *made = zmq_socket(wires->context, ZMQ_DEALER);
+static int new_dealer(fr_transport *transport, const char *key, void **made) {
+    void *socket = *made = zmq_socket(transport->context, ZMQ_DEALER);
     if (!socket) {
         return system_error("open a socket");
     }
@@ -60,12 +60,13 @@ static int new_dealer(fr_wires *wires, const char *key, void **made) {
     set_option(socket, ZMQ_RECONNECT_IVL_MAX, 500);
     set_option(socket, ZMQ_TCP_KEEPALIVE, 1); /* firewalls drop connections that idle through a long step */
     set_option(socket, ZMQ_TCP_KEEPALIVE_IDLE, 60);
-    return *key ? set_keys(socket, key, wires->settings->client_key) : FRACTILE_OK;
+    return *key ? set_keys(socket, key, transport->settings->client_key) : FRACTILE_OK;
 }
 
 static int dial(void *socket, const char *address, int status_if_wrong) {
-    set_option(socket, ZMQ_IPV6, strchr(address, '[') != NULL);
-    if (strncmp(address, "tcp://", 6) != 0 || zmq_connect(socket, address) != 0) {
+    bool tcp = strncmp(address, "tcp://", 6) == 0;
+    set_option(socket, ZMQ_IPV6, tcp && fr_needs_ipv6(address));
+    if (!tcp || zmq_connect(socket, address) != 0) {
         return fr_fail(status_if_wrong, "'%s' is not an address like tcp://host:port.", address);
     }
     return FRACTILE_OK;
@@ -84,65 +85,66 @@ static int check_descriptors(void) {
     return too_few ? fr_fail(FRACTILE_SYSTEM, "too many files are open: raise `ulimit -n`.") : FRACTILE_OK;
 }
 
-int fr_open_wires(fr_wires *wires, const fr_settings *settings) {
-    *wires = (fr_wires){.settings = settings};
+int fr_open_transport(fr_transport *transport, const fr_settings *settings) {
+    *transport = (fr_transport){.settings = settings};
     if (check_descriptors()) {
         return FRACTILE_SYSTEM;
     }
-    if (!(wires->context = zmq_ctx_new())) {
+    if (!(transport->context = zmq_ctx_new())) {
         return system_error("start");
     }
-    zmq_ctx_set(wires->context, ZMQ_MAX_SOCKETS, MOST_SOCKETS);
-    int status = new_dealer(wires, settings->server_key, &wires->coordinator);
+    zmq_ctx_set(transport->context, ZMQ_MAX_SOCKETS, MOST_SOCKETS);
+    int status = new_dealer(transport, settings->server_key, &transport->coordinator);
     if (status) {
         return status;
     }
     int events = ZMQ_EVENT_HANDSHAKE_SUCCEEDED | ZMQ_EVENT_HANDSHAKE_FAILED_AUTH |
                  ZMQ_EVENT_HANDSHAKE_FAILED_PROTOCOL | ZMQ_EVENT_HANDSHAKE_FAILED_NO_DETAIL;
-    if (!(wires->monitor = zmq_socket(wires->context, ZMQ_PAIR)) ||
-        zmq_socket_monitor(wires->coordinator, MONITOR, events) || zmq_connect(wires->monitor, MONITOR)) {
+    if (!(transport->monitor = zmq_socket(transport->context, ZMQ_PAIR)) ||
+        zmq_socket_monitor(transport->coordinator, MONITOR, events) ||
+        zmq_connect(transport->monitor, MONITOR)) {
         return system_error("watch a socket");
     }
-    return dial(wires->coordinator, settings->address, FRACTILE_USAGE);
+    return dial(transport->coordinator, settings->address, FRACTILE_USAGE);
 }
 
-void fr_close_wires(fr_wires *wires, int linger) {
-    if (wires->coordinator) {
-        zmq_socket_monitor(wires->coordinator, NULL, 0); /* an event with no reader would block ZeroMQ */
-        set_option(wires->coordinator, ZMQ_LINGER, linger);
-        zmq_close(wires->coordinator);
+void fr_close_transport(fr_transport *transport, int linger) {
+    if (transport->coordinator) {
+        zmq_socket_monitor(transport->coordinator, NULL, 0); /* an event with no reader would block ZeroMQ */
+        set_option(transport->coordinator, ZMQ_LINGER, linger);
+        zmq_close(transport->coordinator);
     }
-    if (wires->monitor) {
-        set_option(wires->monitor, ZMQ_LINGER, 0);
-        zmq_close(wires->monitor);
+    if (transport->monitor) {
+        set_option(transport->monitor, ZMQ_LINGER, 0);
+        zmq_close(transport->monitor);
     }
-    while (wires->context && zmq_ctx_term(wires->context) != 0 && zmq_errno() == EINTR) {
+    while (transport->context && zmq_ctx_term(transport->context) != 0 && zmq_errno() == EINTR) {
     }
-    free(wires->header.bytes);
-    *wires = (fr_wires){0};
+    free(transport->header.bytes);
+    *transport = (fr_transport){0};
 }
 
-int fr_dial_worker(fr_wires *wires, const char *address, const char *key, void **socket) {
-    const char *own = wires->settings->address;
-    char resolved[sizeof wires->settings->address + 16];
+int fr_dial_worker(fr_transport *transport, const char *address, const char *key, void **socket) {
+    const char *own = transport->settings->address;
+    char resolved[sizeof transport->settings->address + 16];
     if (strncmp(address, "tcp://*:", 8) == 0) {
         snprintf(resolved, sizeof resolved, "%.*s:%s", (int)(strrchr(own, ':') - own), own, address + 8);
         address = resolved;
     }
-    int status = new_dealer(wires, key, socket);
+    int status = new_dealer(transport, key, socket);
     return status ? status : dial(*socket, address, FRACTILE_REFUSED);
 }
 
-static bool send_header(fr_wires *wires, void *socket, int flags) {
-    const fr_writer *header = &wires->header;
+static bool send_header(fr_transport *transport, void *socket, int flags) {
+    const fr_writer *header = &transport->header;
     return !header->failed && zmq_send(socket, header->bytes, header->size, flags | ZMQ_DONTWAIT) >= 0;
 }
 
-void fr_send(fr_wires *wires, void *socket) {
-    send_header(wires, socket, 0);
+void fr_send(fr_transport *transport, void *socket) {
+    send_header(transport, socket, 0);
 }
 
-void fr_send_with_payload(fr_wires *wires, void *socket, zmq_msg_t *buffer, size_t size) {
+void fr_send_with_payload(fr_transport *transport, void *socket, zmq_msg_t *buffer, size_t size) {
     /* The frame is made first, since a header that is sent must be followed by one. */
     zmq_msg_t frame;
     zmq_msg_init(&frame);
@@ -151,10 +153,10 @@ void fr_send_with_payload(fr_wires *wires, void *socket, zmq_msg_t *buffer, size
     } else if (size && zmq_msg_init_size(&frame, size) == 0) {
         memcpy(zmq_msg_data(&frame), zmq_msg_data(buffer), size);
     } else if (size) {
-        wires->header.failed = true;
+        transport->header.failed = true;
         return;
     }
-    if (!send_header(wires, socket, ZMQ_SNDMORE) || zmq_msg_send(&frame, socket, ZMQ_DONTWAIT) < 0) {
+    if (!send_header(transport, socket, ZMQ_SNDMORE) || zmq_msg_send(&frame, socket, ZMQ_DONTWAIT) < 0) {
         zmq_msg_close(&frame);
     }
 }

@@ -1,6 +1,6 @@
 /* The memory that holds pushes until they are acknowledged. */
-#ifndef FR_PARCELS_H
-#define FR_PARCELS_H
+#ifndef FR_PENDING_H
+#define FR_PENDING_H
 
 #include <zmq.h>
 
@@ -10,9 +10,9 @@
 #define FR_BATCH_BYTES (FR_FREE_BYTES / 4) /* at 8 bytes or more each, also within the 1,024 slices */
 
 /* One push message. With no entries it is a run's closing probe. */
-typedef struct fr_parcel {
-    struct fr_parcel *next;
-    zmq_msg_t buffer; /* ZeroMQ counts its references, so it outlives the parcel while it is being sent */
+typedef struct fr_pending_push {
+    struct fr_pending_push *next;
+    zmq_msg_t buffer; /* ZeroMQ counts its references, so it outlives the push while it is being sent */
     size_t size;
     fr_entry *entries;
     size_t entry_count, entry_capacity;
@@ -21,20 +21,20 @@ typedef struct fr_parcel {
     unsigned sends;
     bool open;      /* small slices may still join it */
     bool ungranted; /* counts against FR_FREE_BYTES */
-} fr_parcel;
+} fr_pending_push;
 
 typedef struct {
-    fr_parcel *first, *last;
+    fr_pending_push *first, *last;
     size_t count;
 } fr_queue;
 
-void fr_enqueue(fr_queue *queue, fr_parcel *parcel);
+void fr_enqueue(fr_queue *queue, fr_pending_push *push);
 
-/* Each gives NULL if there is no such parcel. */
-fr_parcel *fr_dequeue(fr_queue *queue);
-fr_parcel *fr_dequeue_seq(fr_queue *queue, int64_t seq);
+/* Each gives NULL if there is no such push. */
+fr_pending_push *fr_dequeue(fr_queue *queue);
+fr_pending_push *fr_dequeue_seq(fr_queue *queue, int64_t seq);
 
-/* Move all of `front` to before the parcels of `queue`. */
+/* Move all of `front` to before the pushes of `queue`. */
 void fr_prepend(fr_queue *queue, fr_queue *front);
 
 /* Invariant: `used` and `spare_bytes` together stay within the budget, if callers ask for room first. */
@@ -45,17 +45,17 @@ typedef struct {
 
 bool fr_has_room(const fr_pool *pool, size_t size);
 
-/* An empty parcel with room for one slice of `size` bytes, or NULL. */
-fr_parcel *fr_take_parcel(fr_pool *pool, size_t size);
+/* An empty push with room for one slice of `size` bytes, or NULL. */
+fr_pending_push *fr_take_push(fr_pool *pool, size_t size);
 
-/* Whether the parcel has, or could be given, room for one more slice. */
-bool fr_make_room(fr_pool *pool, fr_parcel *parcel, size_t size);
+/* Whether the push has, or could be given, room for one more slice. */
+bool fr_make_room(fr_pool *pool, fr_pending_push *push, size_t size);
 
-/* Copy a slice into room that the parcel has. Touches nothing but the parcel. */
-void fr_fill_parcel(fr_parcel *parcel, const fr_slice *slice);
+/* Copy a slice into room that the push has. Touches nothing but the push. */
+void fr_fill_push(fr_pending_push *push, const fr_slice *slice);
 
-/* A parcel is `reusable` if ZeroMQ has no more use for its bytes. */
-void fr_give_back(fr_pool *pool, fr_parcel *parcel, bool reusable);
+/* A push is `reusable` if ZeroMQ has no more use for its bytes. */
+void fr_give_back(fr_pool *pool, fr_pending_push *push, bool reusable);
 void fr_drop_spares(fr_pool *pool);
 
 #endif
