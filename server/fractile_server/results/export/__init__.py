@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from fractile._results.reader import Results
@@ -30,10 +30,11 @@ def export(
     confidence: float = 0.95,
     orders: Sequence[float] = (),
     thresholds: Sequence[float] = (),
+    warn: Callable[[str], None] = lambda line: print(f"Warning: {line}", file=sys.stderr),
 ) -> None:
     """Write the results in the format that the suffix of `path` names: all of them, or nothing.
 
-    The warnings that go into the file are printed on standard error too.
+    `warn` gets each warning that goes into the file.
     """
     suffix = path.suffix.lower()
     if suffix not in _FORMATS:
@@ -51,4 +52,4 @@ def export(
         else:
             said = {".nc": write_netcdf, ".zarr": write_zarr, ".vtk": write_vtk}[suffix](results, draft)
     for line in said.splitlines():
-        print(f"Warning: {line}", file=sys.stderr)
+        warn(line)
