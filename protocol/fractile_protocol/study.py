@@ -14,6 +14,7 @@ from fractile_protocol.geometry import AxisSpec, GridSpec, MeshSpec
 from fractile_protocol.inputs import ConditionalSpec, InputSpec, RobustnessSpec, Scope, check_inputs
 from fractile_protocol.maps import STATISTICS
 from fractile_protocol.schema import Count, Distinct, Index, Name, Number, Order, Sorted, Table, one_of
+from fractile_protocol.sensitivity import SensitivitySpec
 from fractile_protocol.source import SourceSpec
 
 ESTIMATORS = ("rm-density", "rm", "rmm")
@@ -154,6 +155,12 @@ class StudySpec(Table):
     inputs: dict[Name, InputSpec] = Field({}, max_length=limits.INPUTS)
     conditional: dict[Name, ConditionalSpec] = Field({})
     robustness: RobustnessSpec | None = None
+    sensitivity: SensitivitySpec | None = None
+
+    @property
+    def sensitivity_inputs(self) -> tuple[str, ...]:
+        """The inputs among which `[sensitivity]` shares the variance; none without that table."""
+        return (self.sensitivity.inputs or tuple(self.inputs)) if self.sensitivity else ()
 
     @property
     def scopes(self) -> dict[str, Scope]:
@@ -193,6 +200,9 @@ class StudySpec(Table):
         check_inputs(self.inputs, self.conditional, self.robustness)
         for group, scope in self.scopes.items():
             self._check_scope(group if group == "robustness" else f"conditional.{group}", scope)
+        if self.sensitivity:
+            self.sensitivity.check(self.inputs)
+            self._check_scope("sensitivity", self.sensitivity)
         return self
 
     def _check_scope(self, key: str, scope: Scope) -> None:
