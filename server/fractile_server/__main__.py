@@ -1,4 +1,17 @@
-from fractile_server.cli import main
+"""The entry point of the `fractile` command."""
+
+import signal
+
+
+def main() -> None:
+    # A job script may ask for a checkpoint at any time. Until a command has something to save and takes the
+    # signal over, it must not die of it, so this comes before the imports.
+    signal.signal(signal.SIGUSR1, lambda *_: None)
+
+    from fractile_server import cli
+
+    cli.main()
+
 
 if __name__ == "__main__":
     main()
