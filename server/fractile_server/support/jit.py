@@ -1,13 +1,32 @@
 """Compiling with numba, through its disk cache wherever that works."""
 
+import logging
 from collections.abc import Callable
 from contextlib import suppress
 from pickle import UnpicklingError
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    """Logs this process's first compilation. `fractile run` looks for the line, to explain a slow start."""
+
+    announced = False
+
+    def on_start(self, _: object) -> None:
+        if not self.announced:
+            self.announced = True
+            logging.getLogger("fractile.kernels").info("compiling kernels that are not in the cache")
+
+    def on_end(self, _: object) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 def compiled(*signatures: Any, reorder_sums: bool = False) -> Callable[[F], F]:
