@@ -127,7 +127,13 @@ def test_a_wrong_call_names_what_was_expected_and_changes_nothing(server, run):
     six = np.ones(6)
     run.do("push", "line", 2, *listed([3, 120]), np.ones(2))  # ids that are remembered are checked again
     for pattern, *call in [
-        ("no field 'Cube'. Valid: cube, pair, débit, bounded, flow, line, big, flow_magnitude.", "Cube", 0, *everything(120), CUBE),
+        (
+            "no field 'Cube'. Valid: cube, pair, débit, bounded, flow, line, big, flow_magnitude.",
+            "Cube",
+            0,
+            *everything(120),
+            CUBE,
+        ),
         (r"no step 40. Valid: 0, 1, .* 9, \.\.\., 37, 38, 39\.", "cube", 40, *everything(120), CUBE),
         ("no step -1", "cube", -1, *everything(120), CUBE),
         ("no step 5. Valid: 0, 10, 20", "débit", 5, *everything(1), six[:1]),
