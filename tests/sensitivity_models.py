@@ -1,9 +1,11 @@
 """Test functions with known Sobol' indices. Each takes its inputs as an array (members, inputs)."""
 
 from collections.abc import Callable
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 from scipy import stats
 
 
@@ -153,3 +155,17 @@ on `lognormal_product`."""
 
 HELD_OUT = {"product peak": _peak(), "bilinear": _bilinear(), "maximum": _greater()}
 """These played no part in any choice. Keep it so."""
+
+
+def batch_fit(ranks, values):
+    """The indices of stored members with three inputs, by NumPy's least squares on the 98 default terms."""
+    degrees = np.array(sorted(product(range(13), repeat=3), key=lambda each: np.sqrt(each).sum())[:98])
+    table = legvander(2 * ranks - 1, 12) * np.sqrt(2 * np.arange(13) + 1)
+    terms = table[:, np.arange(3), degrees].prod(axis=2)
+    coefficients, (squares,), *_ = np.linalg.lstsq(terms, values - values.mean())
+    residual = squares / (len(values) - len(degrees))
+    parts = (coefficients**2 - residual * np.linalg.inv(terms.T @ terms).diagonal())[1:]
+    involves, variance = degrees[1:].T > 0, parts.sum() + residual
+    first = np.clip((involves & (involves.sum(axis=0) == 1)) @ parts / variance, 0, 1)
+    total = np.clip(involves @ parts / parts.sum(), first, 1)
+    return {"first_order": first, "total": total, "unexplained": residual / variance}

@@ -1,0 +1,217 @@
+"""Sobol' indices and predictions: what `Study.sensitivity` and `Study.predict` give, and exports hold."""
+
+import io
+import re
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import combinations
+from numbers import Real
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fractile._http import Cells, Client, Step, cells_text, field_path
+from fractile._push.fields import integer
+from fractile._results.variables import Axis, FieldReader, Ids, Source
+from fractile._shared.geometry import Floats, Geometry
+from fractile_protocol.cells import cell_ids, parse_cells
+from fractile_protocol.errors import UsageError
+from fractile_protocol.maps import map_spec
+from fractile_protocol.maps.sensitivity import Reason
+from fractile_protocol.study import COMPONENT, FieldSpec, parse_study
+
+if TYPE_CHECKING:
+    import xarray
+
+_REQUEST_VALUES = 1 << 24
+_REQUEST_IDS = 2000  # a list of cell ids must fit in a URL
+_AXES = ("input", "other_input")
+
+
+class Answer(NamedTuple):
+    """The maps of one fit by their names in the catalogue, each as (*axes, *shape)."""
+
+    maps: dict[str, NDArray[Any]]
+    inputs: list[str]
+    cells: Ids | None  # the flat ids along the last axis, unless the maps have the field's shape
+    warnings: list[str]
+
+
+def fetch(client: Client, field: str, route: str, step: Step, cells: Cells, **query: Any) -> Answer:
+    """The answer of the route "sensitivity" or "predict"."""
+    query |= {"step": None if step is None else integer(step, "step"), "cells": cells_text(cells)}
+    given = {key: value for key, value in query.items() if value is not None} | {"format": "npz"}
+    content = client.request("GET", field_path(field, route), params=given).content
+    with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+        maps = dict(archive)
+    inputs, said = (maps.pop(key).tolist() for key in ("inputs", "warnings"))
+    ids = maps.pop("cells", None)
+    return Answer(maps, inputs, ids, said)
+
+
+class _Variable(NamedTuple):
+    """A map of the catalogue, or one end of its bounds."""
+
+    map: str
+    end: int | None = None
+
+    def values(self, answer: Answer) -> NDArray[Any]:
+        return answer.maps[self.map] if self.end is None else answer.maps[self.map][self.end]
+
+    @property
+    def title(self) -> str:
+        return ("" if self.end is None else ("lower ", "upper ")[self.end]) + map_spec(self.map).title
+
+    @property
+    def has_inputs(self) -> bool:
+        return "input" in map_spec(self.map).axes
+
+
+def _variables(*indices: str) -> dict[str, _Variable]:
+    found = {}
+    for name in indices:
+        found[name] = _Variable(name)
+        found |= {
+            f"{name}_{word}": _Variable(f"{name}_bounds", end) for end, word in enumerate(("lower", "upper"))
+        }
+    return found | {
+        name: _Variable(name) for name in ("unexplained", "dominant_input", "sensitivity_reasons")
+    }
+
+
+def _attributes(variable: _Variable, inputs: Sequence[str]) -> dict[str, Any]:
+    """Those beside the name and the units. CF wants the flags in the type of their variable."""
+    attrs: dict[str, Any] = {"comment": comment} if (comment := map_spec(variable.map).convention) else {}
+    if variable.map == "sensitivity_reasons":
+        attrs["flag_masks"] = np.array(list(Reason), np.int64)
+        attrs["flag_meanings"] = " ".join(str(reason.name).lower() for reason in Reason)
+    if variable.map == "dominant_input":
+        attrs["flag_values"] = np.arange(len(inputs), dtype=np.float64)
+        attrs["flag_meanings"] = " ".join(re.sub(r"[^A-Za-z0-9_.+@-]", "_", name) for name in inputs)
+    return attrs
+
+
+def sensitivity(client: Client, field: str, step: Step, cells: Cells, second_order: bool) -> "xarray.Dataset":
+    """See `Study.sensitivity`."""
+    import xarray
+
+    answer = fetch(client, field, "sensitivity", step, cells, second_order=bool(second_order))
+    spec = parse_study(client.info()["definition"]).fields[field]
+    dims, coordinates = _field_axes(spec) if answer.cells is None else (["cell"], {"cell": answer.cells})
+    variables = _variables("first_order", "total", *["second_order"] * bool(second_order))
+    data = {}
+    for name, variable in (variables | {"count": _Variable("sensitivity_count")}).items():
+        values, own = variable.values(answer), _AXES[: variable.has_inputs]
+        if "pair" in map_spec(variable.map).axes:
+            values, own = _symmetric(values, len(answer.inputs)), _AXES
+        attrs = {"long_name": variable.title, "units": "1"} | _attributes(variable, answer.inputs)
+        data[name.removeprefix("sensitivity_")] = (*own, *dims), values, attrs
+    coordinates |= dict.fromkeys(_AXES[: 1 + bool(second_order)], answer.inputs)
+    _announce(answer.warnings)
+    return xarray.Dataset(data, coordinates, {"field": field, "warnings": "\n".join(answer.warnings)})
+
+
+def _field_axes(spec: FieldSpec) -> tuple[list[str], dict[str, Any]]:
+    """The field's dims, kept clear of the dataset's own names, and the coordinates that it declares."""
+    geometry = Geometry(spec)
+    taken = {*_AXES, *_variables("first_order", "total", "second_order"), "reasons", "count"}
+    names = {dim: f"field_{dim}" if dim in taken else dim for dim in geometry.dims}
+    coordinates: dict[str, Any] = {
+        names[dim]: (names[dim], geometry.coordinates[dim], {"units": axis.units} if axis.units else {})
+        for dim, axis in spec.coordinates.items()
+    }
+    if spec.components:
+        return [*names.values(), COMPONENT], coordinates | {COMPONENT: list(spec.components)}
+    return list(names.values()), coordinates
+
+
+def _symmetric(pairs: Floats, inputs: int) -> Floats:
+    """From a first axis of pairs to two axes of inputs. The diagonal is NaN."""
+    matrix = np.full((inputs, inputs, *pairs.shape[1:]), np.nan)
+    for values, (one, other) in zip(pairs, combinations(range(inputs), 2), strict=True):
+        matrix[one, other] = matrix[other, one] = values
+    return matrix
+
+
+def predict(
+    client: Client, field: str, inputs: Mapping[str, float | str], step: Step, cells: Cells
+) -> tuple[Floats, Floats]:
+    """The surrogate's field and its expected error. See `Study.predict`."""
+    answer = fetch(client, field, "predict", step, cells, input=input_texts(inputs))
+    _announce(answer.warnings)
+    return answer.maps["prediction"], answer.maps["prediction_error"]
+
+
+def input_texts(inputs: Mapping[str, float | str]) -> list[str]:
+    """The inputs of a prediction as the `input` parameter takes them."""
+    if not isinstance(inputs, Mapping):
+        raise UsageError(
+            f"give the inputs by name, as in {{'K': 30, 'Q': 900}}, not a {type(inputs).__name__}"
+        )
+    texts = []
+    for name, given in inputs.items():
+        value = given.item() if isinstance(given, np.ndarray | np.generic) and given.ndim == 0 else given
+        if not isinstance(value, str | Real):
+            raise UsageError(
+                f"input {name!r} of a prediction is one number or one category, not {value!r:.60}"
+            )
+        texts.append(f"{name}={value if isinstance(value, str) else float(value)}")
+    return texts
+
+
+def _announce(lines: list[str]) -> None:
+    for line in lines:
+        warnings.warn(line, stacklevel=4)  # the caller of the method of `Study`
+
+
+def warning_kind(line: str) -> str:
+    """What a warning about some cells says, without how many they are and without its figures."""
+    return re.sub(r"[\d.,]+", "", re.sub(r"^sensitivity: in .*?, (?=the values of )", "", line))
+
+
+def sensitivity_sources(reader: FieldReader) -> Iterator[Source]:
+    """The variables that a field has in datasets and exports, if `[sensitivity]` covers it."""
+    field, scope = reader.spec, reader.definition.sensitivity
+    if scope is None or reader.name not in (scope.fields or reader.definition.fields):
+        return
+    inputs = Axis("input", reader.definition.sensitivity_inputs, "uncertain input")
+    chosen = scope.cells_text
+    ids = None if chosen is None else np.unique(cell_ids(parse_cells(chosen, field.cells)))
+    kinds = _variables("first_order", "total")
+    variables = [
+        reader.variable(label, kind.title, (inputs,) * kind.has_inputs, "1") for label, kind in kinds.items()
+    ]
+    for variable, kind in zip(variables, kinds.values(), strict=True):
+        variable.attrs |= _attributes(kind, inputs.labels)
+        variable.dtype = np.int64 if kind.map == "sensitivity_reasons" else np.float64
+    known = set(map(warning_kind, reader.info["warnings"]))
+
+    def requests(cells: Ids | None) -> list[Cells]:
+        size = _REQUEST_VALUES // (8 * len(inputs.labels))
+        if cells is None and ids is None:
+            return [slice(at, min(at + size, field.cells)) for at in range(0, field.cells, size)]
+        listed = ids if cells is None else cells
+        assert listed is not None
+        if cells is None and len(listed) <= size:
+            return [None]  # the server then answers with the cells that it keeps
+        return [listed[at : at + _REQUEST_IDS] for at in range(0, len(listed), _REQUEST_IDS)]
+
+    def read(steps: Sequence[int], cells: Ids | None) -> list[Floats]:
+        size = len(cells) if cells is not None else field.cells if ids is None else len(ids)
+        arrays = [np.empty((*variable.sizes, len(steps), size)) for variable in variables]
+        for row, step in enumerate(steps):
+            at = 0
+            for part in requests(cells):
+                answer = fetch(reader.client, reader.name, "sensitivity", step, part)
+                count = answer.maps["unexplained"].size
+                for array, kind in zip(arrays, kinds.values(), strict=True):
+                    array[..., row, at : at + count] = kind.values(answer)
+                at += count
+                # Each step gives the same warnings with other figures. The first stands for them all.
+                for line in answer.warnings:
+                    if (key := warning_kind(line)) not in known:
+                        reader.doubts.setdefault(key, line + f" (step {step})" * (len(field.steps) > 1))
+        return arrays
+
+    yield Source(variables, read, scope.steps or field.steps, ids, scope="sensitivity")

@@ -1,0 +1,100 @@
+"""Says in sentences when sensitivity maps should not be trusted."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from fractile_protocol.copula import correlations
+from fractile_protocol.maps.sensitivity import KURTOSIS_LIMIT, Reason
+from fractile_protocol.study import StudySpec
+from fractile_server.estimators.sensitivity.fit import MEMBERS_FOR_A_TERM, least_members
+from fractile_server.members.sensitivity import Regressors
+from fractile_server.state.absences import MOST_SETS
+from fractile_server.support.types import Floats
+
+_BEYOND = 0.1  # standard deviations of an input, past the last member
+
+_SENTENCES = {
+    Reason.TOO_FEW_MEMBERS: "are too few for Sobol' indices: a cell needs at least {least} members",
+    Reason.INPUTS_DO_NOT_VARY: "have no Sobol' indices, because an input is constant among the members, or "
+    "follows from the others: leave it out of sensitivity.inputs",
+    Reason.TOO_MANY_GAPS: "have no Sobol' indices, because the cells lack too many different sets of members "
+    "(a worker keeps up to {sets:,} for a step): push a number in place of NaN, such as 0 in a dry cell, or "
+    "use more workers",
+    Reason.OVERFLOW: "have no Sobol' indices, because they are so large that the sums overflowed: a member "
+    "has probably diverged",
+    Reason.REDUCED_FIT: "come from too few members for the whole fit, so the Sobol' indices are rough: its "
+    "{terms} terms need {enough:,} members that cover every input's range",
+    Reason.UNEXPLAINED: "vary in a way that the fit cannot follow: up to {unexplained:.0%} of the variance "
+    "is unexplained, so rely on the bounds of the Sobol' indices. The cause may be a jump, noise, an input "
+    "that is left out, or too few terms",
+    Reason.HEAVY_TAILS: "have heavy tails (excess kurtosis above {kurtosis:g}), so the Sobol' indices, their "
+    "bounds and the predictions can all be wrong: push the logarithm as a field of its own",
+    Reason.GAPS: "are missing for some members, and the fit uses the others. If being missing goes with the "
+    "value, as in a dry cell, the fit extrapolates: push 0 in place of NaN",
+}
+
+
+def cell_warnings(
+    field: str, regressors: Regressors, reasons: Floats, unexplained: Floats, sampled: bool = False
+) -> list[str]:
+    """One sentence for each reason that some of these cells have. Masked and constant cells raise none."""
+    flags, terms = reasons.astype(np.int64), len(regressors.rows)
+    cells = np.count_nonzero(flags != Reason.NO_VALUES)
+    figures = {
+        "least": least_members(len(regressors.inputs)),
+        "sets": MOST_SETS,
+        "terms": terms,
+        "enough": MEMBERS_FOR_A_TERM * terms,
+        "unexplained": np.nanmax(unexplained, initial=0.0),
+        "kurtosis": KURTOSIS_LIMIT,
+    }
+    return [
+        f"sensitivity: in {_where(count, cells, sampled)}, the values of {field!r} "
+        + sentence.format(**figures)
+        for reason, sentence in _SENTENCES.items()
+        if (count := np.count_nonzero(flags & reason))
+    ]
+
+
+def _where(count: int, cells: int, sampled: bool) -> str:
+    if sampled:
+        return f"{math.ceil(100 * count / cells)}% of a sample of the cells"
+    return "every cell" if count == cells else f"{count:,} of {cells:,} cells"
+
+
+def study_warnings(study: StudySpec, regressors: Regressors, members: int) -> list[str]:
+    """What holds for every cell: the limits of the basis, and the inputs of a set of members."""
+    lines = []
+    if regressors.basis.additive:
+        count = len(regressors.inputs)
+        lines.append(
+            f"sensitivity: the fit has no room for the interactions of {count} inputs, so it gives "
+            "first-order indices and no totals, and interactions show as unexplained. They take "
+            f"terms = {1 + 4 * count + math.comb(count, 2)}, or fewer sensitivity.inputs"
+        )
+    for pair in correlations(study.inputs):
+        for name, other in (pair, pair[::-1]):
+            if name in regressors.inputs:
+                lines.append(
+                    f"sensitivity: {name!r} is correlated with {other!r}, so its indices include a part of "
+                    "that input's effect"
+                )
+    return lines + regressors.warnings(members)
+
+
+def prediction_warnings(regressors: Regressors, members: int, inputs: Mapping[str, float]) -> Iterator[str]:
+    """Sentences on the inputs of a prediction that the fit cannot follow."""
+    for name in inputs:
+        if name not in regressors.inputs:
+            yield f"sensitivity: the prediction ignores {name!r}, which is not in sensitivity.inputs"
+    # Beyond the members in a tail, an input's rank hardly moves, and so neither does the fit.
+    for name, (least, greatest) in regressors.drawn(members).items() if members else ():
+        law, value = regressors.laws[name], inputs[name]
+        nearest = min(max(value, least), greatest)
+        if abs(value - nearest) > _BEYOND * law.std():
+            yield (
+                f"sensitivity: {name} = {value:g} is beyond the members, which span {least:g} to "
+                f"{greatest:g}. The prediction flattens out there, and its error is larger than stated"
+            )

@@ -1,0 +1,103 @@
+"""From the sums of some cells at one step, and the members that each has counted, to their maps."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fractile_protocol.maps import map_spec
+from fractile_protocol.maps.sensitivity import KURTOSIS_LIMIT, UNEXPLAINED_LIMIT, Reason
+from fractile_server.estimators.sensitivity.fit import least_members
+from fractile_server.estimators.sensitivity.indices import sobol_indices
+from fractile_server.estimators.sensitivity.sums import Sums
+from fractile_server.members.sensitivity import Regressors
+from fractile_server.state.member_sets import MemberSets
+from fractile_server.support.types import Floats
+
+INDICES = ("first_order", "first_order_bounds", "total", "total_bounds", "dominant_input")
+SECOND_ORDER = ("second_order", "second_order_bounds")
+PREDICTION = ("prediction", "prediction_error")
+ALWAYS = ("unexplained", "sensitivity_reasons", "sensitivity_count")
+"""The maps that every fit gives, whatever else is asked for."""
+
+_ROUNDING = 1e-14  # a cell that varies by less than this share of its value is constant
+_SMALLEST = 1e-70  # and so is one that varies by less than this, whose fourth power is lost
+
+
+class CellFitter:
+    """Works out the named maps, a piece at a time. `terms` are those at the inputs of a prediction."""
+
+    def __init__(self, regressors: Regressors, names: tuple[str, ...], terms: Floats | None = None) -> None:
+        self._regressors, self._terms = regressors, terms
+        self.names = tuple(dict.fromkeys((*names, *ALWAYS)))
+        self.members = 0
+        """A bitmap of the members that any of the cells so far has counted."""
+
+    def sizes(self, name: str) -> dict[str, int]:
+        """The lengths of a map's own axes."""
+        inputs = len(self._regressors.inputs)
+        lengths = {"bound": 2, "input": inputs, "pair": math.comb(inputs, 2)}
+        return {axis: lengths[axis] for axis in map_spec(name).axes}
+
+    def blank(self, name: str, *shape: int) -> Floats:
+        """A map of cells that have no values."""
+        fill = {"sensitivity_reasons": float(Reason.NO_VALUES), "sensitivity_count": 0.0}.get(name, np.nan)
+        return np.full((*self.sizes(name).values(), *shape), fill)
+
+    def fit(self, rows: Floats, sets: MemberSets) -> dict[str, Floats]:
+        """The maps by name, with the cells on the last axis, from the bank's rows as (rows, cells)."""
+        sums = Sums.of(rows)
+        maps = {name: self.blank(name, len(sums.members)) for name in self.names}
+        reasons = self._screen(sums, sets)
+        fitted = np.flatnonzero(reasons == 0)
+        fitted = fitted[np.argsort(sets.groups[fitted], kind="stable")]
+        for cells in (
+            np.split(fitted, np.flatnonzero(np.diff(sets.groups[fitted])) + 1) if len(fitted) else ()
+        ):
+            members = sets.counted[sets.groups[cells[0]]]
+            assert members is not None
+            reasons[cells] = self._fit_group(sums, cells, members, maps)
+        has_fit = ~np.isnan(maps["unexplained"])
+        reasons[maps["unexplained"] >= UNEXPLAINED_LIMIT] |= Reason.UNEXPLAINED
+        reasons[has_fit & (sums.kurtosis() > KURTOSIS_LIMIT)] |= Reason.HEAVY_TAILS
+        reasons[has_fit & np.array(sets.gaps)[sets.groups]] |= Reason.GAPS
+        if self._terms is not None:
+            constant = reasons == Reason.CONSTANT
+            self._put(maps, np.flatnonzero(constant), prediction=sums.shift[constant], prediction_error=0.0)
+        return maps | {"sensitivity_reasons": reasons.astype(np.float64), "sensitivity_count": sums.members}
+
+    def _screen(self, sums: Sums, sets: MemberSets) -> NDArray[np.int64]:
+        """The reason why each cell can have no fit, or 0."""
+        for members in sets.counted:
+            self.members |= members or 0
+        # A set must have as many members as the sums have counted. A forgotten set has none.
+        listed = np.array([(members or 0).bit_count() for members in sets.counted])[sets.groups]
+        spread = np.sqrt(sums.squares / np.maximum(sums.members, 1))
+        conditions = {
+            Reason.NO_VALUES: sums.members == 0,
+            Reason.TOO_FEW_MEMBERS: sums.members < least_members(len(self._regressors.inputs)),
+            Reason.TOO_MANY_GAPS: listed != sums.members,
+            Reason.OVERFLOW: ~np.isfinite(sums.fourths),
+            Reason.CONSTANT: spread <= np.maximum(_ROUNDING * abs(sums.shift), _SMALLEST),
+        }
+        return np.select(list(conditions.values()), list(map(int, conditions)))
+
+    def _fit_group(self, sums: Sums, cells: NDArray[np.intp], members: int, maps: dict[str, Floats]) -> int:
+        """Fill in the maps of cells that have counted the same members, and return their common reasons."""
+        regressors = self._regressors
+        equations = regressors.least_squares(members)
+        if not equations.solvable:
+            return Reason.INPUTS_DO_NOT_VARY
+        products = sums.products if len(cells) == len(sums.members) else sums.products[:, cells]
+        for fit in equations.fit(products[regressors.rows], sums.squares[cells]):
+            chosen = cells[fit.cells]
+            if self._terms is not None:
+                value, error = fit.predict(self._terms)
+                self._put(maps, chosen, prediction=sums.shift[chosen] + value, prediction_error=error)
+            self._put(maps, chosen, **sobol_indices(regressors.basis, fit, maps.keys()))
+        return 0 if equations.whole else Reason.REDUCED_FIT
+
+    @staticmethod
+    def _put(maps: dict[str, Floats], cells: NDArray[np.intp], **values: Floats | float) -> None:
+        for name in values.keys() & maps.keys():
+            maps[name][..., cells] = values[name]

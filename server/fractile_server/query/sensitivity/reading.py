@@ -1,0 +1,141 @@
+"""Gathers the sums of a field from whoever holds its cells, and turns them into sensitivity maps."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from fractile_protocol.errors import UsageError, choices
+from fractile_protocol.maps import map_spec
+from fractile_protocol.study import FieldSpec
+from fractile_server.members.sensitivity import Regressors
+from fractile_server.query.backend import Backend
+from fractile_server.query.pieces import bank_positions, split_query
+from fractile_server.query.request import (
+    MapRequest,
+    MapResult,
+    NotFoundError,
+    TooLargeError,
+    find_field,
+    wanted_cells,
+    wanted_steps,
+)
+from fractile_server.query.sensitivity.fitting import PREDICTION, SECOND_ORDER, CellFitter
+from fractile_server.state.member_sets import decode_member_sets
+from fractile_server.state.plan import SENSITIVITY, BankPlan
+from fractile_server.state.query import Query
+from fractile_server.support.iteration import prefetch, round_robin
+from fractile_server.support.types import Floats
+
+
+@dataclass
+class SensitivityMaps:
+    """Several maps of the same cells, from one fit."""
+
+    field: FieldSpec
+    steps: tuple[int, ...]
+    shape: tuple[int, ...]  # the field's, or the number of cells that were asked for
+    values: dict[str, Floats]  # by name, as (*the map's axes, steps, cells)
+    members: int  # a bitmap of those that any of the cells has counted
+
+
+def read_sensitivity(
+    backend: Backend, request: MapRequest, names: tuple[str, ...], most: int, advice: str
+) -> SensitivityMaps:
+    """The named maps, and those that say how far to trust them. They may have `most` values together."""
+    number, field, bank, regressors = _find(backend, request)
+    if not set(names).isdisjoint(SECOND_ORDER):
+        _check_pairs(regressors)
+    terms = None if set(names).isdisjoint(PREDICTION) else _terms(backend, regressors, request.inputs)
+    fitter = CellFitter(regressors, names, terms)
+    steps, wanted = wanted_steps(field, bank, request), wanted_cells(field, request.cells)
+    cells = sum(map(len, wanted)) if isinstance(wanted, list) else len(wanted)
+    size = len(steps) * cells * sum(math.prod(fitter.sizes(name).values()) for name in names)
+    if size > most:
+        raise TooLargeError(f"these maps have {size:,} values, over the limit of {most:,}: {advice}")
+
+    values = {name: fitter.blank(name, len(steps), cells) for name in fitter.names}
+    chosen = bank_positions(bank, wanted)
+    span = bank.step_span((steps.start, steps.stop))
+    template = Query(number, bank.name, span, (0, 1), (0, 0), "sums", {}, False)
+    # A block of this bank has one cell, so scattered cells take no more memory than a range does.
+    words = len(bank.rows) if isinstance(chosen.positions, range) else -(-len(bank.rows) // 16)
+    queries = round_robin(
+        split_query(template, words, chosen, bank.cell_span(owned), owner)
+        for owner, owned in enumerate(backend.owners(number))
+    )
+    asked = ((query, places, backend.ask(owner, query)) for owner, query, places in queries)
+    for query, places, answer in prefetch(asked, 2):
+        part = answer()
+        by_step = zip(range(*query.steps), part.values, decode_member_sets(part.members), strict=True)
+        for position, (rows,), sets in by_step:
+            for name, piece in fitter.fit(rows, sets).items():
+                values[name][..., bank.steps[position] - steps.start, places] = piece
+    shape = field.array_shape if request.cells is None else (cells,)
+    return SensitivityMaps(field, field.steps[steps.start : steps.stop], shape, values, fitter.members)
+
+
+def read_sensitivity_map(backend: Backend, request: MapRequest, most: int, advice: str) -> MapResult:
+    """One map of the catalogue, in the form that every other map has."""
+    maps = read_sensitivity(backend, request, (request.name,), most, advice)
+    values, counts = np.moveaxis(maps.values[request.name], -2, 0), maps.values["sensitivity_count"]
+    axes = ["step"] * request.series + list(map_spec(request.name).axes)
+    shape = () if request.series else maps.shape
+    values = np.ascontiguousarray(values).reshape(*values.shape[0 if request.series else 1 : -1], *shape)
+    labels = axis_labels(backend.folder.study.sensitivity_inputs, request.name in SECOND_ORDER)
+    return MapResult(
+        values, axes, shape, maps.steps, labels, (int(counts.min()), int(counts.max())), maps.field
+    )
+
+
+def axis_labels(inputs: tuple[str, ...], pairs: bool) -> dict[str, Any]:
+    """What the entries along the axes "input" and "pair" are."""
+    return {
+        "inputs": list(inputs),
+        "pairs": [list(pair) for pair in combinations(inputs, 2)] if pairs else None,
+    }
+
+
+def _find(backend: Backend, request: MapRequest) -> tuple[int, FieldSpec, BankPlan, Regressors]:
+    number, field = find_field(backend.folder.study, request.field)
+    bank, regressors = backend.folder.plan[number].get(SENSITIVITY), backend.registry.regressors
+    if regressors is None:
+        raise NotFoundError(
+            "the study has no sensitivity maps: its file needs a [sensitivity] table from the start "
+            "(sensitivity=True in `propagate`), since they cannot be made afterwards"
+        )
+    if bank is None:
+        raise NotFoundError(f"{request.field!r} has no sensitivity maps: it is not in sensitivity.fields")
+    if request.view is not None:
+        raise NotFoundError(f"{request.field!r} has no sensitivity maps in views")
+    if request.step in field.step_index and field.step_index[request.step] not in bank.steps:
+        kept = choices(request.step, (field.steps[index] for index in bank.steps))
+        raise NotFoundError(f"step {request.step} of {request.field!r} is not in sensitivity.steps. {kept}")
+    return number, field, bank, regressors
+
+
+def _check_pairs(regressors: Regressors) -> None:
+    if len(regressors.inputs) < 2:
+        raise UsageError("second-order indices are those of pairs, and the fit has only one input")
+    if regressors.basis.additive:
+        raise UsageError(
+            "there are no second-order indices, because the fit has no room for interactions: that takes "
+            "fewer sensitivity.inputs or more sensitivity.terms"
+        )
+
+
+def _terms(backend: Backend, regressors: Regressors, inputs: Mapping[str, float] | None) -> Floats:
+    """The terms at the inputs of a prediction."""
+    given, declared = inputs or {}, backend.folder.study.inputs
+    for name in given:
+        if name not in declared:
+            raise UsageError(f"the study has no input {name!r}. {choices(name, declared)}")
+    if absent := [name for name in regressors.inputs if name not in given]:
+        raise UsageError(f"a prediction needs a value for every input, and has none for {', '.join(absent)}")
+    for name in regressors.inputs:
+        if problem := regressors.impossible(name, given[name]):
+            raise UsageError(problem)
+    return regressors.terms_at(given)

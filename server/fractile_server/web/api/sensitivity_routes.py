@@ -1,0 +1,164 @@
+"""The routes that serve all the maps of one sensitivity fit together, with the warnings about them."""
+
+import io
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from fastapi import APIRouter, Query, Request, Response
+from pydantic import BaseModel, Field
+from pydantic_core import to_json
+
+from fractile_protocol import limits
+from fractile_protocol.cells import cell_ids
+from fractile_protocol.errors import UsageError, choices
+from fractile_protocol.inputs import InputSpec
+from fractile_protocol.maps import map_spec
+from fractile_server.query.backend import Backend
+from fractile_server.query.caveats import caveats
+from fractile_server.query.request import MapRequest, find_field, wanted_cells
+from fractile_server.query.sensitivity.doubts import cell_warnings, prediction_warnings, study_warnings
+from fractile_server.query.sensitivity.fitting import INDICES, PREDICTION, SECOND_ORDER
+from fractile_server.query.sensitivity.reading import SensitivityMaps, axis_labels, read_sensitivity
+from fractile_server.state.plan import SENSITIVITY
+from fractile_server.web.api.map_answers import NPY
+from fractile_server.web.api.problems import documented
+
+_INTEGERS = ("sensitivity_reasons", "sensitivity_count")
+
+
+class _Choices(BaseModel):
+    step: int | None = Field(None, description="May be left out if the fit is kept at one step")
+    cells: str | None = Field(
+        None, description="Flat C-order ids and ranges, such as `0:100,250`. Default: all that have the fit"
+    )
+    format: Literal["json", "npz"] = "json"
+
+
+class SensitivityChoices(_Choices):
+    second_order: bool = Field(False, description="Add the indices of each pair of inputs")
+
+
+class PredictionChoices(_Choices):
+    input: list[str] = Field([], max_length=limits.INPUTS, description="`NAME=VALUE`, once for each input")
+
+
+class FittedMap(BaseModel):
+    axes: list[str] = Field(description="The leading axes of `values`; those of `shape` follow")
+    units: str
+    values: Any = Field(description="Nested lists, with null where a cell has no fit")
+
+
+class FittedMaps(BaseModel):
+    field: str
+    step: int
+    shape: list[int] = Field(description="The field's shape, or the number of `cells`")
+    cells: list[int] | None = Field(description="Their flat ids, unless the maps have the field's shape")
+    inputs: list[str] = Field(description="Along the axis `input`")
+    pairs: list[list[str]] | None = Field(description="Along the axis `pair`")
+    maps: dict[str, FittedMap]
+    warnings: list[str]
+
+
+def sensitivity_routes(backend: Backend) -> APIRouter:
+    described = (
+        "With `format=npz`, a NumPy archive of each map's values, `inputs`, `warnings` and any `cells`"
+    )
+    binary: dict[int | str, dict[str, Any]] = {200: {"content": {NPY: {}}, "description": described}}
+    router = APIRouter(
+        prefix="/v1/fields/{field}", tags=["sensitivity"], responses=documented(404, 413, 422, 503) | binary
+    )
+
+    def serve(http: Request, request: MapRequest, names: tuple[str, ...], given: _Choices) -> Response:
+        for key in http.query_params:  # a misspelt `step` must not get the default one
+            if key not in type(given).model_fields:
+                raise UsageError(f"unknown parameter {key!r}. {choices(key, type(given).model_fields)}")
+        number, field = find_field(backend.folder.study, request.field)
+        bank = backend.folder.plan[number].get(SENSITIVITY)
+        kept = bank.ids if bank else None
+        request = request._replace(step=given.step, cells=kept if given.cells is None else given.cells)
+        if given.format == "npz":
+            maps = read_sensitivity(backend, request, names, limits.BINARY_VALUES, "ask for fewer `cells`")
+        else:
+            advice = "use format=npz, or ask for fewer `cells`"
+            maps = read_sensitivity(backend, request, names, limits.JSON_VALUES, advice)
+        arrays = {
+            name: values.reshape((*values.shape[:-2], *maps.shape)).astype(
+                np.int64 if name in _INTEGERS else np.float64, copy=False
+            )
+            for name, values in maps.values.items()
+        }
+        wanted = wanted_cells(field, request.cells)
+        ids = None if request.cells is None else cell_ids(wanted) if isinstance(wanted, list) else wanted
+        labels = axis_labels(backend.folder.study.sensitivity_inputs, pairs="second_order" in names)
+        said = _warnings(backend, request, maps)
+        if given.format == "npz":
+            archive = io.BytesIO()
+            more = {"inputs": labels["inputs"], "warnings": np.array(said, np.str_)}
+            np.savez(archive, **arrays, **more, **({} if ids is None else {"cells": ids}))
+            return Response(archive.getvalue(), media_type=NPY)
+        answer = FittedMaps(
+            field=request.field,
+            step=maps.steps[0],
+            shape=list(maps.shape),
+            cells=None if ids is None else ids.tolist(),
+            maps={
+                name: FittedMap(
+                    axes=list(map_spec(name).axes),
+                    units=map_spec(name).units(field.units),
+                    values=array.tolist(),
+                )
+                for name, array in arrays.items()
+            },
+            warnings=said,
+            **labels,
+        )
+        return Response(to_json(answer.model_dump(), inf_nan_mode="null"), media_type="application/json")
+
+    @router.get("/sensitivity", response_model=FittedMaps)
+    def sensitivity(http: Request, field: str, given: Annotated[SensitivityChoices, Query()]) -> Response:
+        """Sobol' indices with their bounds, the unexplained share, and each cell's reasons for doubt."""
+        names = (*INDICES, *(SECOND_ORDER if given.second_order else ()))
+        return serve(http, MapRequest(field, "sensitivity"), names, given)
+
+    @router.get("/predict", response_model=FittedMaps)
+    def predict(http: Request, field: str, given: Annotated[PredictionChoices, Query()]) -> Response:
+        """The field that the fit gives for any inputs, and its expected error."""
+        inputs = parse_inputs(given.input, backend.folder.study.inputs)
+        return serve(http, MapRequest(field, "prediction", inputs=inputs), PREDICTION, given)
+
+    return router
+
+
+def parse_inputs(texts: list[str], declared: Mapping[str, InputSpec]) -> dict[str, float]:
+    """Read `NAME=VALUE` texts as the numbers that the registry holds. A name may have an "=" of its own."""
+    inputs: dict[str, float] = {}
+    for text in texts:
+        name = max((name for name in declared if text.startswith(f"{name}=")), key=len, default=None)
+        if name is None:
+            given, equals, _ = text.partition("=")
+            cause = f"the study has no input {given!r}" if equals else f"{text!r} is not NAME=VALUE"
+            raise UsageError(f"{cause}. {choices(given, declared)}")
+        if name in inputs:
+            raise UsageError(f"input {name!r} is given twice")
+        value, labels = text[len(name) + 1 :], declared[name].labels
+        try:
+            inputs[name] = float(labels.index(value) if value in labels else value)
+        except ValueError:
+            valid = f"one of its categories. {choices(value, labels)}" if labels else "a number"
+            raise UsageError(f"input {name} = {value!r} is not {valid}") from None
+    return inputs
+
+
+def _warnings(backend: Backend, request: MapRequest, maps: SensitivityMaps) -> list[str]:
+    """Those about these very cells, and then those of the study that bear on them."""
+    study, regressors = backend.folder.study, backend.registry.regressors
+    assert regressors
+    reasons, unexplained = maps.values["sensitivity_reasons"], maps.values["unexplained"]
+    lines = cell_warnings(request.field, regressors, reasons, unexplained)
+    lines += study_warnings(study, regressors, maps.members)
+    if request.inputs:
+        lines += prediction_warnings(regressors, maps.members, request.inputs)
+    other_fields = (f"the values of {name!r} " for name in study.fields if name != request.field)
+    apart = ("sensitivity:", "robustness:", "conditional.", *other_fields)
+    return lines + [line for line in caveats(backend).warnings if not line.startswith(apart)]
