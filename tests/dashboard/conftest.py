@@ -75,7 +75,7 @@ class Site:
         self.flat = np.array([(x, 2.0, z) for x in range(6) for z in range(5)], float)
         self.solid = np.random.default_rng(0).random((40_000, 3)) * [4, 3, 0.02]
         for name, points in (("flat", self.flat), ("solid", self.solid)):
-            meshio.write(folder / f"{name}.vtu", meshio.Mesh(points, [("triangle", [[0, 1, 5]])]))
+            meshio.write(folder / f"{name}.vtu", meshio.Mesh(points, [("line", [[0, 1]])]))
         self.server = serve(STUDY.replace("FOLDER", str(folder)), "--secure", workers=2)
         self.study, self.http = self.server.study, self.server.http
         self.fields = self.study.info()["definition"]["fields"]

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from fractile_server.web.dashboard.layout import Axis, typeset
+from fractile_server.web.dashboard.layout import Axis
 from fractile_server.web.dashboard.thinning import within
 from manual import blocks
 
@@ -129,14 +129,14 @@ def test_a_cell_has_its_numbers_at_the_steps_that_its_view_keeps(site, ask):
 
 def test_a_long_series_read_a_step_at_a_time_is_the_same(site, ask, monkeypatch):
     from fractile_server.offline import FolderBackend
-    from fractile_server.web.dashboard import pictures, statistics
+    from fractile_server.web.dashboard import frames, pictures, statistics
     from fractile_server.web.dashboard.layout import FieldAxes
     from fractile_server.web.dashboard.selection import Chosen, PageQuery
 
     site.study.checkpoint()
     backend = FolderBackend(site.server.state)
     monkeypatch.setattr(statistics, "_READ_STEPS", 3)
-    monkeypatch.setattr(pictures, "_STEPS", 2)
+    monkeypatch.setattr(frames, "_STEPS", 2)
     found = pictures.picture(
         Chosen(backend, FieldAxes(backend.folder, "scalar"), PageQuery(field="scalar", step=0))
     )
@@ -237,15 +237,6 @@ def test_a_zoom_reaches_its_edges_and_is_never_empty(given):
         ((20, 1e300), (9, 10)),
     ]:
         assert within(axis, (sign * ends[0], sign * ends[1])) == range(*expected)
-
-
-def test_only_powers_are_raised():
-    assert [*map(typeset, ["kg m-2 s-1", "m2", "ppm CO2", "Bq H-3"])] == [
-        "kg m⁻² s⁻¹",
-        "m²",
-        "ppm CO2",
-        "Bq H-3",
-    ]
 
 
 def test_the_manuals_command_prints_a_link_with_the_read_only_token(site):

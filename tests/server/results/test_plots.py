@@ -11,8 +11,8 @@ from fractile._shared.geometry import Mesh
 from fractile_protocol.study import parse_study
 from fractile_server.readers.mesh_file import read_meshes
 from fractile_server.results.plots import PlotOptions, draw, plot
-from fractile_server.results.plots.faces import outer_faces
 from fractile_server.results.plots.subject import labelled
+from fractile_server.support.mesh_faces import outer_faces
 
 pytestmark = pytest.mark.filterwarnings("ignore:robustness")
 equal = np.testing.assert_array_equal
@@ -140,5 +140,5 @@ def test_only_the_outer_faces_of_solids_are_drawn(tmp_path):
     meshio.Mesh(nodes, {kind: np.array(each) for kind, each in cells.items()}).write(tmp_path / "a.vtu")
     study = parse_study({"fields": {"u": {"shape": [4], "mesh": str(tmp_path / "a.vtu")}}})
     mesh = Mesh.decode(dict(read_meshes(study.fields))["u"].encode())
-    equal(np.bincount(outer_faces(mesh, {})[1]), [4, 4, 3, 3])
-    equal(np.bincount(outer_faces(mesh, {2: 1.0})[1]), [5, 4])
+    equal(np.bincount(outer_faces(mesh).elements), [4, 4, 3, 3])
+    equal(np.bincount(outer_faces(mesh, mesh.points[:, 2] <= 1).elements), [5, 4])

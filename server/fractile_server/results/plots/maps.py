@@ -1,5 +1,6 @@
 """Maps: a panel for each order or threshold, under one colour scale."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,9 +14,9 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection  # type: ignore[import-u
 
 from fractile._shared.geometry import Floats, Mesh
 from fractile_protocol.errors import UsageError
-from fractile_server.results.plots.faces import is_solid, outer_faces
 from fractile_server.results.plots.frame import NO_DATA, OVERFLOW, panels, plain_log_ticks
 from fractile_server.results.plots.subject import Layers, Subject, labelled
+from fractile_server.support.mesh_faces import outer_faces, solid_elements
 
 _DECADES = 3  # the span of a log scale, unless limits are given
 _LONGEST = 8  # a map that is longer than this for its width is stretched
@@ -160,14 +161,17 @@ def _mesh(subject: Subject, mesh: Mesh) -> Canvas:
     )
     nodes = mesh.nodes[:, ways]
     cut = {"xyz".index(dim): at for dim, at in subject.cut.items()}
-    faces, owners = outer_faces(mesh, cut)
+    centres = dataclasses.replace(mesh, on_nodes=False).points if cut else None
+    kept = None if centres is None else np.all([centres[:, way] <= at for way, at in cut.items()], axis=0)
+    outer = outer_faces(mesh, kept)
+    faces = outer.padded()
     shown = np.all(
         [np.ones(len(mesh.points), bool), *(mesh.points[:, w] <= at for w, at in cut.items())], axis=0
     )
     if not shown.any():
         raise UsageError(f"--at: no part of {subject.name!r} lies up to {subject.request.at}")
 
-    if len(faces) and not cut and is_solid(mesh):
+    if len(faces) and not cut and solid_elements(mesh).any():
         subject.doubts.append("only the surface shows: look inside with a cut, such as --at y=0")
 
     def paint(panel: Any, values: Floats, colours: ScalarMappable) -> None:
@@ -178,13 +182,11 @@ def _mesh(subject: Subject, mesh: Mesh) -> Canvas:
             points = mesh.points[shown][:, ways].T
             panel.scatter(*points, c=values[shown], s=size, lw=0, plotnonfinite=True, **scale, **flat)
             return
-        if mesh.on_nodes and len(ways) == 2 and np.isfinite(values).all():
-            triangles = np.concatenate([faces[:, [0, k, k + 1]] for k in range(1, faces.shape[1] - 1)])
-            triangles = triangles[triangles[:, 1] != triangles[:, 2]]
-            panel.tripcolor(*nodes.T, triangles, values, shading="gouraud", **scale)
+        if mesh.on_nodes and len(ways) == 2 and (values <= colours.get_clim()[1]).all():
+            panel.tripcolor(*nodes.T, outer.triangles()[0], values, shading="gouraud", **scale)
             return
         # A face takes the greatest value of its nodes, so that no peak is averaged away.
-        tints = colours.to_rgba(values[faces].max(axis=1) if mesh.on_nodes else values[owners])
+        tints = colours.to_rgba(values[faces].max(axis=1) if mesh.on_nodes else values[outer.elements])
         look: dict[str, Any] = {
             "facecolors": tints,
             "edgecolors": tints,

@@ -10,11 +10,18 @@ from fractile_protocol.errors import choices
 from fractile_server.query.backend import Backend
 from fractile_server.query.maps import NotFoundError
 from fractile_server.web.api.study_routes import study_reader
-from fractile_server.web.dashboard import cell, pictures
+from fractile_server.web.dashboard import cell, gain, pictures, pli
 from fractile_server.web.dashboard.layout import FieldAxes
-from fractile_server.web.dashboard.selection import Chosen, PageQuery, catalogue
+from fractile_server.web.dashboard.packing import Document
+from fractile_server.web.dashboard.selection import Chosen, PageQuery, offer
 
-_PANELS = {"picture": pictures.picture, "cell": cell.numbers, "gain": cell.gain, "pli": cell.pli}
+# What each card of the page asks for. A new card adds its line here and in static/cards.js.
+_PANELS = {
+    "picture": pictures.picture,
+    "cell": cell.numbers,
+    "gain": gain.gain,
+    "pli": pli.pli,
+}
 
 
 def dashboard_routes(backend: Backend) -> APIRouter:
@@ -35,7 +42,7 @@ def dashboard_routes(backend: Backend) -> APIRouter:
 
     @router.get("/field")
     def field(name: str) -> Response:
-        return _json(catalogue(backend, layout(name)))
+        return _json(offer(backend, layout(name)))
 
     @router.get("/panels/{panel}")
     def panels(panel: str, given: Annotated[PageQuery, Query()]) -> Response:
@@ -46,6 +53,6 @@ def dashboard_routes(backend: Backend) -> APIRouter:
     return router
 
 
-def _json(document: pictures.Document) -> Response:
+def _json(document: Document) -> Response:
     body = to_json(document, inf_nan_mode="null")
     return Response(body, headers={"Cache-Control": "no-store"}, media_type="application/json")

@@ -1,18 +1,24 @@
 """What the page may choose of a field, and the check of what it chose."""
 
+import math
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from fractile_protocol.errors import UsageError, choices
+from fractile_protocol.maps import MapSpec
 from fractile_server.query.backend import Backend
 from fractile_server.query.maps import NotFoundError
+from fractile_server.query.options import answers_any_order
 from fractile_server.state.plan import CONTROLS, PLAIN, BankPlan, view_bank
-from fractile_server.web.dashboard.layout import FieldAxes
+from fractile_server.web.dashboard.layout import FieldAxes, Ids
 from fractile_server.web.dashboard.statistics import MapReader, describe, offered
 from fractile_server.web.dashboard.thinning import Range
 
-_LISTED = 8  # of the cells to which a view is confined
+_LISTED = 8  # the most cells of a confined view that the page offers as links
+
+Finite = Annotated[float, Field(allow_inf_nan=False)]
 
 
 class PageQuery(BaseModel):
@@ -22,12 +28,14 @@ class PageQuery(BaseModel):
     step: int
     view: str | None = None
     statistic: str = "quantiles"
-    order: float | None = None
-    threshold: float | None = None
+    order: float | None = Field(None, gt=0, lt=1)
+    threshold: Finite | None = None
+    component: str | None = None
     cell: int = Field(0, ge=0)
     plane: int = Field(0, ge=0)
     at: list[int] = []  # for each axis, where the slice is; the two of the plane are passed over
-    zoom: list[Annotated[float, Field(allow_inf_nan=False)]] = []  # two ends across, then two up
+    zoom: list[Finite] = []  # two ends across, then two up
+    turn: list[Finite] = []  # to see a mesh from outside: the azimuth and the elevation, in degrees
 
 
 class Chosen:
@@ -49,8 +57,15 @@ class Chosen:
             valid = choices(given.statistic, statistics)
             raise NotFoundError(f"{layout.name!r} does not keep {given.statistic!r}. {valid}")
         self.statistic = statistics[given.statistic]
-        self.order = _place("order", given.order, spec.quantiles)
-        self.threshold = _place("threshold", given.threshold, spec.thresholds)
+        is_free = _takes_any_order(self.bank, self.statistic)
+        self.order = _among("order", given.order, spec.quantiles, is_free) or spec.quantiles[0]
+        self.threshold = _among("threshold", given.threshold, spec.thresholds, is_free)
+        if given.component is not None and given.component not in spec.components:
+            valid = choices(given.component, spec.components)
+            raise NotFoundError(f"{layout.name!r} has no component {given.component!r}. {valid}")
+        self.component = 0 if given.component is None else spec.components.index(given.component)
+        if len(given.turn) not in (0, 2):
+            raise UsageError("turn: give an azimuth and an elevation")
         if given.cell >= spec.cells:
             raise UsageError(f"cell {given.cell} is not among the field's {spec.cells:,}")
         if given.plane >= max(len(layout.planes), 1):
@@ -59,20 +74,25 @@ class Chosen:
         self.at = given.at or [size // 2 for size in sizes]
         if len(self.at) != len(sizes) or not all(0 <= i < n for i, n in zip(self.at, sizes, strict=True)):
             raise UsageError(f"at: give an index below each of {sizes}")
-        if len(given.zoom) not in (0, 2, 4):
-            raise UsageError("zoom: give two ends across, and for a map two ends up")
+        if len(given.zoom) not in (0, 2, 4) or any(map(math.isclose, given.zoom[::2], given.zoom[1::2])):
+            raise UsageError("zoom: give two different ends across, and for a map two ends up")
         across, up = ((part[0], part[1]) if part else None for part in (given.zoom[:2], given.zoom[2:]))
         self.zoom: tuple[Range, Range] = across, up
 
-    def source(self, cells: str, steps: list[int] | None = None) -> MapReader:
-        return MapReader(self.backend, self.layout, self.given.view, cells, steps or [self.given.step])
+    def cells_at(self, places: Ids) -> Ids:
+        """The cells of the chosen component at some places of the field's shape."""
+        return places * self.layout.cells_in_a_place + self.component
+
+    def reader(self, cells: Ids | int, steps: list[int] | None = None) -> MapReader:
+        ids = np.atleast_1d(np.asarray(cells, np.int64))
+        return MapReader(self.backend, self.layout, self.given.view, ids, steps or [self.given.step])
 
     def when(self) -> dict[str, Any]:
         index = self.layout.spec.step_index[self.given.step]
         return {"step": self.given.step, "time": float(self.layout.time.at(index))}
 
 
-def catalogue(backend: Backend, layout: FieldAxes) -> dict[str, Any]:
+def offer(backend: Backend, layout: FieldAxes) -> dict[str, Any]:
     """All that the controls offer. The page asks for it once."""
     spec = layout.spec
     groups = {group: layout.banks.get(view_bank(group)) for group in backend.folder.study.scopes}
@@ -83,6 +103,10 @@ def catalogue(backend: Backend, layout: FieldAxes) -> dict[str, Any]:
         "shape": spec.shape,
         "dims": layout.dims,
         "cells": spec.cells,
+        "places": layout.places,
+        "components": spec.components,
+        "filled": layout.is_filled,
+        "solid": layout.is_solid,
         "axes": [axis.describe() for axis in layout.axes],
         "long": layout.long,
         "planes": layout.planes,
@@ -101,7 +125,10 @@ def _scope(layout: FieldAxes, bank: BankPlan) -> dict[str, Any]:
     """The statistics of a bank, and the steps and cells to which it is confined, if it is."""
     steps = layout.spec.steps
     return {
-        "statistics": [describe(layout, *item) for item in offered(layout, bank).items()],
+        "statistics": [
+            describe(layout, spec) | {"any_order": _takes_any_order(bank, spec)}
+            for spec in offered(layout, bank).values()
+        ],
         "steps": None if len(bank.steps) == len(steps) else [steps[index] for index in bank.steps],
         "cells": None if bank.ids is None else len(bank.ids),
         "first_cells": [] if bank.ids is None else bank.ids[:_LISTED].tolist(),
@@ -116,7 +143,15 @@ def _views(backend: Backend, layout: FieldAxes) -> list[dict[str, Any]]:
     ]
 
 
-def _place(what: str, given: float | None, valid: tuple[float, ...]) -> int:
-    if given is not None and given not in valid:
-        raise UsageError(f"{what} {given} is not tracked. {choices(given, valid)}")
-    return 0 if given is None else valid.index(given)
+def _takes_any_order(bank: BankPlan, spec: MapSpec) -> bool:
+    """Whether a map is answered at any order and threshold, and not only at the declared ones."""
+    return answers_any_order(bank) and spec.bank == PLAIN
+
+
+def _among(what: str, given: float | None, declared: tuple[float, ...], is_free: bool) -> float | None:
+    """The order or threshold that is given, or else the first that is declared."""
+    if given is None:
+        return declared[0] if declared else None
+    if given not in declared and not is_free:
+        raise UsageError(f"{what} {given} is not tracked. {choices(given, declared)}")
+    return given

@@ -1,63 +1,55 @@
-"""What the page can show of a field: each statistic's name, its units, and how it is read."""
+"""The maps that the page offers for a field, and how each is read."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fractile_protocol import limits
+from fractile_protocol.maps import MAPS, MapSpec
+from fractile_protocol.units import typeset
 from fractile_server.query.backend import Backend
 from fractile_server.query.maps import MapRequest, read_map
 from fractile_server.state.plan import CONTROLS, PLAIN, BankPlan
 from fractile_server.support.types import Floats
-from fractile_server.web.dashboard.layout import FieldAxes
+from fractile_server.web.dashboard.layout import FieldAxes, Ids
 
 if TYPE_CHECKING:
     from fractile.multifidelity import Multifidelity
 
 _READ_STEPS = 5000  # a longer series is read a step at a time, and only at the steps that are drawn
 
-
-class MapInfo(NamedTuple):
-    title: str
-    power: int = 1  # of the field's units
-    takes: str | None = None  # "order" or "threshold"
-
-
-_KNOWN = {
-    "quantiles": MapInfo("Quantile", 1, "order"),
-    "interval": MapInfo("Width of the 95% interval", 1, "order"),
-    "superquantile": MapInfo("Superquantile", 1, "order"),
-    "exceedance": MapInfo("Probability of exceeding", 0, "threshold"),
-    "mean": MapInfo("Mean"),
-    "variance": MapInfo("Variance", 2),
-    "min": MapInfo("Minimum"),
-    "max": MapInfo("Maximum"),
-    "skewness": MapInfo("Skewness", 0),
-    "kurtosis": MapInfo("Excess kurtosis", 0),
-    "count": MapInfo("Count", 0),
-    "effective_count": MapInfo("Effective count", 0),
-}
-MULTIFIDELITY = {
-    "multifidelity_mean": MapInfo("Multifidelity mean"),
-    "multifidelity_quantile": MapInfo("Multifidelity quantile", 1, "order"),
-    "gain_mean": MapInfo("Multifidelity gain of the mean", 0),
-    "gain_quantile": MapInfo("Multifidelity gain of the quantile", 0, "order"),
-}
+# One picture cannot show both bounds, so the page shows the distance between them.
+_WIDTH = replace(MAPS["interval"], title="width of the 95% interval", spread=True)
+_MULTIFIDELITY = (
+    MapSpec("multifidelity_mean", "multifidelity mean", bank=CONTROLS),
+    MapSpec("multifidelity_quantile", "multifidelity quantile", axes=("order",), bank=CONTROLS),
+    MapSpec("gain_mean", "multifidelity gain of the mean", 0, bank=CONTROLS),
+    MapSpec("gain_quantile", "multifidelity gain of the quantile", 0, axes=("order",), bank=CONTROLS),
+)
 
 
-def offered(layout: FieldAxes, bank: BankPlan) -> dict[str, MapInfo]:
+def offered(layout: FieldAxes, bank: BankPlan) -> dict[str, MapSpec]:
     kept = set(getattr(bank.accumulator(1), "maps", ()))
     if bank.name == PLAIN:
-        kept.discard("effective_count")  # the count again
-    found = {name: statistic for name, statistic in _KNOWN.items() if name in kept}
-    return found | (MULTIFIDELITY if bank.name == PLAIN and CONTROLS in layout.banks else {})
+        kept.discard("effective_count")  # it equals the count
+    specs = [_WIDTH if name == _WIDTH.name else spec for name, spec in MAPS.items() if name in kept]
+    specs.sort(key=lambda spec: (not spec.axes, spec.power == 0))
+    if bank.name == PLAIN and CONTROLS in layout.banks:
+        specs += _MULTIFIDELITY
+    return {spec.name: spec for spec in specs}
 
 
-def describe(layout: FieldAxes, name: str, statistic: MapInfo) -> dict[str, Any]:
-    units = layout.units
-    raised = ("", units, units and f"({units})²")[statistic.power]
-    return {"name": name, "title": statistic.title, "units": raised, "takes": statistic.takes}
+def describe(layout: FieldAxes, spec: MapSpec) -> dict[str, Any]:
+    """`takes` names the selector that the map needs, if any."""
+    return {
+        "name": spec.name,
+        "title": spec.title[0].upper() + spec.title[1:],
+        "units": typeset(spec.units(layout.spec.units)),
+        "is_a_value": spec.power == 1 and not spec.spread,
+        "takes": next((axis for axis in spec.axes if axis in ("order", "threshold")), None),
+        "overflows": spec.overflows,
+    }
 
 
 @dataclass(frozen=True)
@@ -67,12 +59,12 @@ class MapReader:
     backend: Backend
     layout: FieldAxes
     view: str | None
-    cells: str
+    cells: Ids
     steps: list[int]
 
-    def read(self, name: str, orders: list[float] | None = None) -> Floats:
-        """An array (the map's own axes..., cells or steps)."""
-        request = MapRequest(self.layout.name, name, orders=orders, cells=self.cells, view=self.view)
+    def read(self, name: str, orders: list[float] | None = None, **more: Any) -> Floats:
+        """An array (the map's own axes..., cells or steps). `more` are other fields of `MapRequest`."""
+        request = MapRequest(self.layout.name, name, orders=orders, cells=self.cells, view=self.view, **more)
         spec = self.layout.spec
         if len(self.steps) > 1 and len(spec.steps) <= _READ_STEPS:
             series = self._values(request._replace(series=True))
@@ -85,21 +77,19 @@ class MapReader:
         spec = self.layout.spec
         return Multifidelity(self.read("multifidelity"), spec.controls, spec.quantiles)
 
-    def statistic(self, name: str, row: int) -> Floats:
-        """One value for each cell or step. `row` is the place of its order or threshold, if it takes one."""
-        if name in MULTIFIDELITY:
+    def statistic(self, spec: MapSpec, order: float, threshold: float | None) -> Floats:
+        """One value for each cell or step, at the order or threshold if the map takes one."""
+        if not len(self.cells):
+            return np.empty(0)
+        if spec in _MULTIFIDELITY:
             summary = self.multifidelity()
-            estimate = summary.mean() if name.endswith("mean") else summary.quantiles()
+            estimate = summary.quantiles() if spec.axes else summary.mean()
             gain = np.where(np.isnan(estimate.value), np.nan, estimate.gain)
-            values = gain if name.startswith("gain") else estimate.value
-        elif name == "quantiles":
-            return self.read(name, [self.layout.spec.quantiles[row]]).ravel()
-        elif name == "interval":
-            lower, upper = self.read(name, [self.layout.spec.quantiles[row]])
-            return np.ravel(upper - lower)
-        else:
-            values = self.read(name)
-        return values if values.ndim == 1 else np.ravel(values[row])
+            values = estimate.value if spec.power else gain
+            return np.ravel(values[self.layout.spec.quantiles.index(order)] if spec.axes else values)
+        orders = [order] if "order" in spec.axes else None
+        values = self.read(spec.name, orders, thresholds=[threshold] if "threshold" in spec.axes else None)
+        return np.ravel(values[1] - values[0] if "bound" in spec.axes else values)
 
     def _values(self, request: MapRequest) -> Floats:
         return read_map(self.backend, request, limits.BINARY_VALUES, "zoom in", counts=False).values

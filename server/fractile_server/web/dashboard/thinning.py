@@ -1,8 +1,10 @@
-"""Chooses the cells that a picture shows. They are real cells, never averages, and only they are read."""
+"""Chooses the places that a picture shows. They are real cells, never averages, and only they are read.
+
+A place is a flat index into the field's `shape`. A vector field has a cell for each component at each place.
+"""
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,12 +13,6 @@ from fractile_server.web.dashboard.layout import Axis, FieldAxes, Ids
 Range = tuple[float, float] | None
 
 _SIDE = 1500  # cells along one axis: about the pixels of a wide plot
-
-
-class Choice(NamedTuple):
-    cells: str  # as `read_map` takes them
-    shown: int
-    among: int  # the cells of the slice that are within the zoom
 
 
 def within(axis: Axis, zoom: Range) -> range:
@@ -38,16 +34,16 @@ def thin(indices: range, most: int) -> range:
     return indices[:: -(-len(indices) // most)]
 
 
-def line_cells(layout: FieldAxes, zoom: Range, most: int) -> tuple[range, Choice]:
+def line_places(layout: FieldAxes, zoom: Range, most: int) -> tuple[Ids, int]:
+    """The places that are drawn, and the number within the zoom."""
     whole = within(layout.axes[layout.long[0]], zoom)
-    cells = thin(whole, min(most, _SIDE))
-    return cells, Choice(_text(cells), len(cells), len(whole))
+    return np.array(thin(whole, min(most, _SIDE))), len(whole)
 
 
-def grid_cells(
+def grid_places(
     layout: FieldAxes, plane: tuple[int, int], at: list[int], zoom: tuple[Range, Range], most: int
-) -> tuple[range, range, Ids, Choice]:
-    """The columns and the rows of a slice that are drawn, and the id of the first cell in each row."""
+) -> tuple[Ids, Ids, Ids, int]:
+    """The columns and rows of a slice that are drawn, their places, and the number within the zoom."""
     wide, high = (within(layout.axes[axis], part) for axis, part in zip(plane, zoom, strict=True))
     stride = max(1, math.isqrt(len(wide) * len(high) // most))
     while True:
@@ -63,17 +59,18 @@ def grid_cells(
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
     corner = sum(at[axis] * strides[axis] for axis in range(len(shape)) if axis not in plane)
     across, up = (strides[axis] for axis in plane)
-    firsts = corner + columns[0] * across + np.array(rows, np.int64) * up
-    gap = columns.step * across
-    text = ",".join(_text(range(first, first + len(columns) * gap, gap)) for first in firsts.tolist())
-    return columns, rows, firsts, Choice(text, len(columns) * len(rows), len(wide) * len(high))
+    places = corner + np.add.outer(np.array(rows) * up, np.array(columns) * across)
+    return np.array(columns), np.array(rows), places, len(wide) * len(high)
 
 
 @lru_cache(8)  # each refresh of a page asks for the same, and it takes a pass over the whole mesh
-def mesh_cells(
+def point_places(
     layout: FieldAxes, plane: tuple[int, int], at: tuple[int, ...], zoom: tuple[Range, Range], most: int
-) -> tuple[Ids, Choice]:
-    """The points of a slab. If they are too many, one in each tile, so that coarse regions keep theirs."""
+) -> tuple[Ids, int]:
+    """The points of a slab that are drawn, and the number within the zoom.
+
+    If they are too many, one is taken from each tile of the picture, so that coarse regions keep theirs.
+    """
     assert layout.points is not None
     points = layout.points
     inside = np.isfinite(points).all(axis=1)
@@ -97,8 +94,4 @@ def mesh_cells(
         np.minimum.at(least, tiles, distance)
         central = np.flatnonzero(distance == least[tiles])
         ids = np.sort(ids[central[np.unique(tiles[central], return_index=True)[1]]])
-    return ids, Choice(",".join(map(str, ids.tolist())), len(ids), among)
-
-
-def _text(cells: range) -> str:
-    return f"{cells[0]}:{cells[-1] + 1}:{cells.step}"
+    return ids, among

@@ -45,15 +45,30 @@ export async function get(url, seconds = 60) {
     throw new Failure(0, "the server does not answer");
   }
   const kind = response.headers.get("content-type");
-  if (response.ok && kind === "application/json") return JSON.parse(body, unpack);
+  if (response.ok && kind === "application/json") return unpack(JSON.parse(body));
   if (kind === "application/problem+json") throw new Failure(response.status, JSON.parse(body).detail);
   throw new Failure(response.status, `the server's address answered with status ${response.status}`);
 }
 
-function unpack(_, value) {
-  if (typeof value?.float64 !== "string") return value;
-  const text = atob(value.float64);
+/** Turns what packing.py made, anywhere in a document, back into arrays. */
+async function unpack(value) {
+  if (typeof value?.float64 === "string") return Array.from(new Float64Array(decode(value.float64).buffer));
+  if (typeof value?.uint32 === "string") {
+    const stream = new Blob([decode(value.uint32)]).stream().pipeThrough(new DecompressionStream("deflate"));
+    const integers = new Uint32Array(await new Response(stream).arrayBuffer());
+    for (let at = 1; at < integers.length; at += 1) integers[at] += integers[at - 1];
+    return integers;
+  }
+  if (typeof value !== "object" || value === null) return value;
+  for (const [key, part] of Object.entries(value)) {
+    if (typeof part === "object") value[key] = await unpack(part);
+  }
+  return value;
+}
+
+function decode(base64) {
+  const text = atob(base64);
   const octets = new Uint8Array(text.length);
   for (let at = 0; at < text.length; at += 1) octets[at] = text.charCodeAt(at);
-  return Array.from(new Float64Array(octets.buffer));
+  return octets;
 }

@@ -2,9 +2,20 @@
 
 import { drawCurves, drawQuantiles } from "./curves.js";
 import { element, fill, table } from "./dom.js";
-import { openInterval, thinned } from "./picture.js";
+import { isOverflow, openInterval, thinned } from "./picture.js";
 import { scopeOf } from "./selection.js";
-import { along, axisTitle, caption, digitsFor, figure, integer, plural, when, withUnits } from "./text.js";
+import {
+  along,
+  axisTitle,
+  caption,
+  digitsFor,
+  figure,
+  integer,
+  nameOf,
+  plural,
+  when,
+  withUnits,
+} from "./text.js";
 
 const HEIGHT = 235;
 
@@ -27,15 +38,16 @@ export function drawCell(panel, answer, field, selection, change) {
   const { series, orders, quantiles, lower, upper } = answer;
   const located = field.long.filter((axis) => !field.axes[axis].indexed);
   const place = located.map((axis) => along(field.axes[axis], answer.position[axis])).join(", ");
-  const title = field.cells > 1 ? `Cell ${answer.cell}` : `Distribution of ${field.name}`;
-  panel.label(title, caption(place, selection.view && `view ${selection.view}`));
+  const title = field.places > 1 ? `Cell ${answer.cell}` : `Quantiles of ${nameOf(field, selection)}`;
+  const component = field.places > 1 && selection.component && `component ${selection.component}`;
+  panel.label(title, caption(place, component, selection.view && `view ${selection.view}`));
   const scope = scopeOf(field, selection.view);
   if (!series.counts && !answer.count) {
     panel.blank(scope.cells === null ? "No data yet." : "This view has no data in this cell.");
     return panel.annotate([], [scope.cells !== null && shortcuts(scope, selection, change)]);
   }
 
-  const up = withUnits(field.name, field.units);
+  const up = withUnits(nameOf(field, selection), field.units);
   const isOverTime = series.x.length > 1 && field.kind !== "scalar"; // a scalar's fan is the main picture
   if (isOverTime) {
     const pick = (step) => change({ step });
@@ -58,8 +70,9 @@ export function drawCell(panel, answer, field, selection, change) {
   ]);
   const numbers = table(["Order", "Quantile", "95% interval"], rows, orders.indexOf(selection.order));
   fill(panel.card.querySelector(".table"), [numbers]);
-  const term = ({ name, title, units, value }) => {
-    const shown = figure(value, name === "variance" || !units ? 4 : digits);
+  const term = (statistic) => {
+    const { title, units, value } = { ...statistic, value: statistic.value[0] };
+    const shown = isOverflow(statistic, value) ? "overflow" : figure(value, statistic.is_a_value ? digits : 4);
     return element("div", { title: units }, element("dt", {}, title), element("dd", {}, shown));
   };
   fill(panel.card.querySelector("dl"), answer.others.map(term));

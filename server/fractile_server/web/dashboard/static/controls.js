@@ -1,7 +1,7 @@
 // The selectors and sliders. They show a selection, and report changes to it.
 
 import { byId, element, write } from "./dom.js";
-import { scopeOf } from "./selection.js";
+import { hasSurface, scopeOf } from "./selection.js";
 
 const shown = new Map();
 
@@ -19,6 +19,15 @@ function offer(id, options, value, visible = true) {
   select.parentElement.hidden = !visible;
 }
 
+/** A box for any order or threshold, which a sketch can answer. The declared ones are suggested. */
+function offerAny(key, declared, selection, visible, change) {
+  const input = byId(`any-${key}`);
+  if (changed(input.id, declared)) input.list.replaceChildren(...declared.map((value) => new Option(value)));
+  input.value = selection[key] ?? "";
+  input.parentElement.hidden = !visible;
+  input.onchange = () => input.reportValidity() && change({ [key]: input.value });
+}
+
 const plain = (value) => [value, String(value)];
 
 export function showFields(fields, chosen, change) {
@@ -28,11 +37,12 @@ export function showFields(fields, chosen, change) {
 
 export function showControls(field, selection, change) {
   const scope = scopeOf(field, selection.view);
-  const { takes } = scope.statistics.find(({ name }) => name === selection.statistic);
-  const planes = field.planes.map((plane, place) => [
+  const { takes, any_order: isFree } = scope.statistics.find(({ name }) => name === selection.statistic);
+  const slices = field.planes.map((plane, place) => [
     place,
     plane.map((axis) => field.axes[axis].name).join(" – "),
   ]);
+  const planes = hasSurface(field) ? [["surface", "Surface"], ...(field.solid ? slices : [])] : slices;
   const views = [["", "All members"], ...field.views.map(({ name }) => plain(name))];
   const thresholds = field.thresholds.map((value) => [value, `${value} ${field.units}`]);
   offer(
@@ -40,8 +50,11 @@ export function showControls(field, selection, change) {
     scope.statistics.map(({ name, title }) => [name, title]),
     selection.statistic,
   );
-  offer("order", field.orders.map(plain), selection.order);
-  offer("threshold", thresholds, selection.threshold, takes === "threshold");
+  offer("component", field.components.map(plain), selection.component, field.components.length > 0);
+  offer("order", field.orders.map(plain), selection.order, !isFree);
+  offer("threshold", thresholds, selection.threshold, takes === "threshold" && !isFree);
+  offerAny("order", field.orders, selection, isFree, change);
+  offerAny("threshold", field.thresholds, selection, takes === "threshold" && isFree, change);
   offer("view", views, selection.view, views.length > 1);
   offer(
     "scale",
@@ -50,10 +63,10 @@ export function showControls(field, selection, change) {
       ["log", "Log"],
     ],
     selection.scale,
-    planes.length > 0,
+    slices.length > 0,
   );
   offer("plane", planes, selection.plane, planes.length > 1);
-  for (const id of ["statistic", "order", "threshold", "view", "scale", "plane"]) {
+  for (const id of ["component", "statistic", "order", "threshold", "view", "scale", "plane"]) {
     byId(id).onchange = ({ target }) => change({ [id]: target.value, ...(id === "plane" && { zoom: null }) });
   }
 
@@ -68,6 +81,7 @@ export function showControls(field, selection, change) {
   write(byId("step-text"), String(selection.step));
 
   showCuts(field, selection, change);
+  showTurn(selection, change);
   showIndices(field, selection, change);
   byId("unzoom").hidden = !selection.zoom;
   byId("unzoom").onclick = () => change({ zoom: null });
@@ -83,7 +97,7 @@ function showCuts(field, selection, change) {
       const label = element(
         "span",
         {},
-        `${field.kind === "mesh" ? "Slab" : "Slice"} in ${name} `,
+        `${field.kind === "mesh" && !field.filled ? "Slab" : "Slice"} in ${name} `,
         element("b"),
       );
       const input = element("input", { type: "range", min: 0, max: size - 1 });
@@ -100,6 +114,17 @@ function showCuts(field, selection, change) {
   });
 }
 
+function showTurn({ turn }, change) {
+  ["azimuth", "elevation"].forEach((id, place) => {
+    const slider = byId(id);
+    slider.parentElement.hidden = !turn;
+    if (!turn) return;
+    slider.value = turn[place];
+    slider.oninput = () => change({ turn: turn.with(place, slider.valueAsNumber), zoom: null });
+    write(byId(`${id}-text`), `${turn[place]}°`);
+  });
+}
+
 /** The cell's indices, which reach cells that thinning leaves out, and need no pointer. */
 function showIndices(field, selection, change) {
   const holder = byId("indices");
@@ -113,7 +138,8 @@ function showIndices(field, selection, change) {
     holder.replaceChildren(...field.shape.map(box));
   }
   const inputs = [...holder.querySelectorAll("input")];
-  let rest = selection.cell ?? 0;
+  const width = field.components.length || 1;
+  let rest = Math.floor((selection.cell ?? 0) / width);
   for (let axis = inputs.length - 1; axis >= 0; axis -= 1) {
     inputs[axis].value = rest % field.shape[axis];
     rest = Math.floor(rest / field.shape[axis]);
@@ -121,7 +147,7 @@ function showIndices(field, selection, change) {
   holder.onchange = () => {
     if (!inputs.every((input) => input.reportValidity())) return;
     const index = inputs.map((input) => input.valueAsNumber);
-    const cell = index.reduce((flat, own, axis) => flat * field.shape[axis] + own, 0);
+    const cell = width * index.reduce((flat, own, axis) => flat * field.shape[axis] + own, 0);
     change({ cell, ...(field.kind === "grid" && { at: index }) }); // the slice follows
   };
 }

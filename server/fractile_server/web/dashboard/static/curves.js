@@ -38,17 +38,19 @@ function curve(x, values, name, color, width, text) {
   };
 }
 
-function fanTraces(x, { orders, quantiles, order, lower, upper }) {
+function fanTraces(x, { orders, banded, quantiles, order, lower, upper }) {
   const digits = digitsFor(quantiles.flat());
-  const pairs = Math.floor(orders.length / 2);
+  const pairs = Math.floor(banded.length / 2);
+  const rowOf = (own) => quantiles[orders.indexOf(own)];
   const opacity = 0.08 + 0.24 / pairs;
   const legend = [];
-  const bands = orders.slice(0, pairs).map((low, place) => {
-    legend.push([`${low}–${orders.at(-1 - place)}`, tint(BLUE, 1 - (1 - opacity) ** (place + 1)), "area"]);
-    return band(x, quantiles[place], quantiles.at(-1 - place), tint(BLUE, opacity));
+  const bands = banded.slice(0, pairs).map((low, place) => {
+    const high = banded.at(-1 - place);
+    legend.push([`${low}–${high}`, tint(BLUE, 1 - (1 - opacity) ** (place + 1)), "area"]);
+    return band(x, rowOf(low), rowOf(high), tint(BLUE, opacity));
   });
   const lines = orders.map((own, place) => {
-    const isMiddle = 2 * place + 1 === orders.length;
+    const isMiddle = 2 * banded.indexOf(own) + 1 === banded.length;
     const [colour, width] = own === order ? [ORANGE, 2] : isMiddle ? [BLUE, 2] : [tint(BLUE, 0.45), 0.7];
     if (own === order || isMiddle) legend.push([String(own), colour, "line"]);
     const bounds = (at) => ` (${number(lower[at], digits)} to ${number(upper[at], digits)})`;

@@ -1,31 +1,28 @@
 // Polls the server, and keeps the cards in step with the study and the selection.
 
 import { address, get, needsToken, setToken } from "./api.js";
-import { drawCell } from "./cell.js";
+import { CARDS } from "./cards.js";
 import { showControls, showFields } from "./controls.js";
 import { byId, write } from "./dom.js";
-import { drawGain } from "./gain.js";
 import { Panel } from "./panel.js";
-import { drawPicture } from "./picture.js";
-import { drawPli } from "./pli.js";
-import { readAddress, robustnessOf, settle, writeAddress } from "./selection.js";
+import { readAddress, settle, writeAddress } from "./selection.js";
 import { showStatus } from "./status.js";
 import { clock, sentence } from "./text.js";
 
 const PERIOD = 1500; // ms between polls
 const PATIENCE = 10; // s, after which a server that has not answered counts as gone
 const STATES = { live: "Live", degraded: "Worker down", gone: "Server gone", locked: "Locked" };
-const OWN_TO_A_FIELD = { plane: null, at: null, zoom: null, cell: null };
+const OWN_TO_A_FIELD = { component: null, plane: null, at: null, turn: null, zoom: null, cell: null };
 
-const panels = {
-  picture: new Panel("picture", (...given) => drawPicture(...given, panels.cell.answer, change)),
-  cell: new Panel("cell", (...given) => drawCell(...given, change)),
-  pli: new Panel("pli", (...given) => drawPli(...given, change)),
-  gain: new Panel("gain", drawGain),
-};
+const panels = Object.fromEntries(
+  Object.entries(CARDS).map(([id, { draw }]) => [
+    id,
+    new Panel(id, (...given) => draw(...given, change, panels)),
+  ]),
+);
 
 let wanted = readAddress();
-let isFromAddress = true; // as against from the controls, which offer nothing that the study lacks
+let isFromAddress = true; // a link may ask for what the study lacks, which the controls cannot
 let notice = "";
 let status = null; // null unless every worker was up at the last poll
 let field = null;
@@ -100,20 +97,14 @@ async function refresh() {
     showControls(field, selection, change);
     write(byId("notice"), notice);
   }
-  const { step, statistic, order, threshold, view, plane, at, zoom, cell } = selection;
-  const show = (panel, parameters) => {
-    const url = parameters && address(`dashboard/panels/${panel}`, { field: name, step, ...parameters });
-    panels[panel].show(url ? { url, epoch, version: versionOf(status), field, selection } : null);
-  };
-  show("cell", { cell, order, view });
-  // The cell's card already has all the quantiles of a lone number.
-  const isLone = field.cells * field.steps.length === 1 && statistic === "quantiles";
-  show("picture", !isLone && { statistic, order, threshold, view, plane, at, zoom });
-  show("pli", robustnessOf(field) && { cell, order });
-  show("gain", field.controls.length > 0 && { cell });
+  for (const [id, { ask }] of Object.entries(CARDS)) {
+    const parameters = ask(field, selection);
+    const url = parameters && address(`dashboard/panels/${id}`, { field: name, step: selection.step, ...parameters });
+    panels[id].show(url ? { url, epoch, version: versionOf(status), field, selection } : null);
+  }
 }
 
-/** The same processes, having received the same, hold the same numbers. */
+/** The maps change only when a worker restarts (its identity) or takes in values (its version). */
 const identityOf = ({ id, workers }) =>
   JSON.stringify([id, workers.map(({ pid, restarts }) => [pid, restarts])]);
 const versionOf = ({ progress: { tallies } }) =>

@@ -1,36 +1,9 @@
-// Heat maps of grids and coloured points of meshes.
+// Maps: heat maps of grids, and the filled cells or coloured points of meshes.
 
-import { INK, POWERS, axis, isNarrow, literal, onZoom, render } from "./plotting.js";
+import { NO_DATA, OVERFLOW, colourBar, shade } from "./colours.js";
+import { compass, filledCells, project } from "./mesh.js";
+import { INK, axis, isNarrow, literal, onZoom, render } from "./plotting.js";
 import { axisTitle, digitsFor, extent, number } from "./text.js";
-
-const DECADES = 4; // of a logarithmic scale: a field that decays to 1e-300 would otherwise be all one colour
-const NO_DATA = "#e3e6eb";
-
-/** Values as places on the colour scale, with its ends, its ticks and what the reader must know of it. */
-function shade(values, scale) {
-  const [low, high] = extent(values) ?? [0, 1];
-  if (scale !== "log" || high <= 0 || low === high) {
-    const pad = low === high ? Math.abs(low) / 10 || 1 : 0;
-    const shades = values.map((value) => (Number.isFinite(value) ? value : null));
-    const note = scale === "log" && high <= 0 ? "No value is positive, so the colours are linear." : "";
-    return { shades, ends: [low - pad, high + pad], ticks: pad ? { tickvals: [low] } : {}, note };
-  }
-  const floor = Math.max(low, high / 10 ** DECADES);
-  const ends = [Math.log10(floor), Math.log10(high)];
-  const span = ends[1] - ends[0];
-  let marks = [0, 1, 2, 3, 4].map((quarter) => 10 ** (ends[0] + (span * quarter) / 4));
-  if (span > 0.8) {
-    const powers = Array.from({ length: DECADES + 2 }, (_, place) => 10 ** (Math.floor(ends[0]) + place));
-    marks = powers.flatMap((power) => (span > 2.5 ? [power] : [power, 2 * power, 5 * power]));
-  }
-  const digits = digitsFor([floor, high]) - 1;
-  return {
-    shades: values.map((value) => (Number.isFinite(value) ? Math.log10(Math.max(value, floor)) : null)),
-    ends,
-    ticks: { tickvals: marks.map(Math.log10), ticktext: marks.map((mark) => number(mark, digits)) },
-    note: low < floor ? `Values under ${number(floor, 2)} have the darkest colour.` : "",
-  };
-}
 
 /** The outer edges of a row of cells. */
 function edges(centres) {
@@ -44,14 +17,14 @@ function padded([low, high], share) {
 }
 
 /** Margins that give a length the same size along both axes, if they are alike and the shape allows it. */
-function frame(plot, [across, up], [x, y], values) {
+function frame(plot, [across, up], [x, y], values, tallest) {
   const narrow = isNarrow(plot);
   // Plotly must not widen them, which would stretch the map: so leave room for the longest labels.
   const labels = (ends) =>
     7.5 * Math.max(5, ...ends.map((end) => number(end, digitsFor(ends) - 2).length + 1));
-  const sides = narrow ? { r: 10, t: 64 } : { r: 58 + labels(extent(values)), t: 8 };
+  const sides = narrow ? { r: 10, t: 64 } : { r: 58 + labels(extent(values) ?? [0, 1]), t: 8 };
   const margin = { ...sides, l: 26 + labels(y), b: 46, autoexpand: false };
-  const room = { width: plot.clientWidth - margin.l - margin.r, height: narrow ? 380 : 440 };
+  const room = { width: plot.clientWidth - margin.l - margin.r, height: tallest ?? (narrow ? 380 : 440) };
   const alike = across.units === up.units && across.indexed === up.indexed;
   const ratio = (y[1] - y[0]) / (x[1] - x[0]);
   const isToScale = alike && ratio > 1 / 6 && ratio < 4;
@@ -63,44 +36,30 @@ function frame(plot, [across, up], [x, y], values) {
   return { margin, width, height, note: alike && !isToScale ? "The axes are not to the same scale." : "" };
 }
 
-function colourBar(plot, title, ticks) {
-  const common = { thickness: 12, outlinewidth: 0, ticks: "outside", ticklen: 3, ...POWERS, ...ticks };
-  const label = (side) => ({ text: literal(title), side, font: { size: 12.5 } });
-  if (!isNarrow(plot)) return { ...common, title: label("right"), x: 1, xpad: 14, ypad: 0 };
-  const above = {
-    orientation: "h",
-    y: 1,
-    yanchor: "bottom",
-    xpad: 0,
-    ypad: 6,
-    thickness: 9,
-    tickangle: 0,
-    nticks: 5,
-  };
-  return { ...common, ...above, title: label("top") };
-}
-
-function heatMap({ x, y, values, firsts, gap }, shades, ends, colorbar) {
+function heatMap({ x, y, values, firsts, gap }, { shades, ends, colorscale }, colorbar, overflowed) {
   const rows = (flat) => y.map((_, row) => flat.slice(row * x.length, (row + 1) * x.length));
-  const trace = { type: "heatmap", x, y, z: rows(shades), customdata: rows(values), hoverongaps: true };
-  return {
-    traces: [{ ...trace, colorscale: "Viridis", zmin: ends[0], zmax: ends[1], colorbar }],
-    cellAt: ({ pointIndex: [row, column] }) => firsts[row] + column * gap,
-  };
+  const common = { type: "heatmap", x, y, customdata: rows(values) };
+  const traces = [
+    { ...common, z: rows(shades), hoverongaps: true, colorscale, zmin: ends[0], zmax: ends[1], colorbar },
+  ];
+  if (overflowed.some(Boolean)) {
+    const z = rows(overflowed.map((is) => (is ? 1 : null)));
+    const red = [0, 1].map((end) => [end, OVERFLOW]);
+    traces.push({ ...common, z, colorscale: red, showscale: false, hoverongaps: false });
+  }
+  return { traces, cellAt: ({ pointIndex: [row, column] }) => firsts[row] + column * gap };
 }
 
-function points({ x, y, values, ids }, shades, ends, colorbar, area) {
+function points({ x, y, values, ids }, { shades, ends, colorscale }, colorbar, overflowed, area) {
   const size = Math.min(22, Math.max(3, 1.3 * Math.sqrt(area / ids.length)));
   const some = (hasValue, marker) => {
     const places = [...ids.keys()].filter((place) => (shades[place] !== null) === hasValue);
     const of = (all) => places.map((place) => all[place]);
-    const style = { size, color: hasValue ? of(shades) : NO_DATA, ...marker };
+    const color = hasValue ? of(shades) : of(overflowed).map((is) => (is ? OVERFLOW : NO_DATA));
+    const style = { size, color, ...marker };
     return { mode: "markers", x: of(x), y: of(y), customdata: of(values), marker: style, cells: of(ids) };
   };
-  const traces = [
-    some(false, {}),
-    some(true, { colorscale: "Viridis", cmin: ends[0], cmax: ends[1], colorbar }),
-  ];
+  const traces = [some(false, {}), some(true, { colorscale, cmin: ends[0], cmax: ends[1], colorbar })];
   return { traces, cellAt: ({ curveNumber, pointIndex }) => traces[curveNumber].cells[pointIndex] };
 }
 
@@ -110,37 +69,50 @@ function ring([x, y]) {
   return [stroke(INK, 4.5), stroke("white", 2.2)];
 }
 
-/** `mark` is where the chosen cell is in the plane, if it is in it. Returns notes for the reader. */
-export function drawMap(plot, answer, axes, { title, scale, range, mark, pick, zoom }) {
-  const isMesh = "box" in answer;
+/** Where the chosen cell is in the picture, or null. `cell` is the answer of the cell's card. */
+function markOf(answer, plane, cell) {
+  if (!cell) return null;
+  if (answer.image) return answer.ids.includes(cell.cell) ? project(answer.image, cell.position) : null;
+  const isInSlice = answer.cuts.every(({ axis, index }) => cell.slices[axis] === index);
+  return isInSlice ? plane.map((axis) => cell.position[axis]) : null;
+}
+
+/** See `drawField` for the options. Returns notes for the reader. */
+export function drawMap(plot, answer, field, selection, options) {
+  const { title, cell, pick, zoom, overflows } = options;
+  const { image, values } = answer;
+  const isTurned = Boolean(selection.turn);
+  const plane = field.planes[isTurned ? 0 : (selection.plane ?? 0)];
+  const axes = plane.map((axis) => field.axes[axis]);
   const halves = (ends) => [ends.slice(0, 2), ends.slice(2)];
   const whole = () =>
-    isMesh ? halves(answer.box).map((ends) => padded(ends, 0.02)) : [answer.x, answer.y].map(edges);
-  const ranges = range ? halves(range) : whole();
-  const { margin, width, height, note } = frame(plot, axes, ranges, answer.values);
-  const colours = shade(answer.values, scale);
+    answer.box ? halves(answer.box).map((ends) => padded(ends, 0.02)) : [answer.x, answer.y].map(edges);
+  const given = image?.box ?? selection.zoom;
+  const ranges = given ? halves(given) : whole();
+  const { margin, width, height, note } = frame(plot, axes, ranges, values, options.height);
+  const colours = shade(values, { scale: selection.scale, ...options });
   const bar = colourBar(plot, title, colours.ticks);
-  const { traces, cellAt } = (isMesh ? points : heatMap)(
-    answer,
-    colours.shades,
-    colours.ends,
-    bar,
-    width * height,
-  );
-  const value = `<b>%{customdata:.${digitsFor(answer.values)}~g}</b>`;
+  const overflowed = values.map((value) => Boolean(overflows) && Math.abs(value) === Infinity);
+  const draw = image ? filledCells : answer.box ? points : heatMap;
+  const { traces, images = [], cellAt } = draw(answer, colours, bar, overflowed, width * height);
   const [across, up] = axes.map(({ name }) => literal(name));
-  const hovertemplate = `${value}<br>${across} %{x}, ${up} %{y}<extra></extra>`;
-  const [xaxis, yaxis] = axes.map((own, place) =>
-    axis(axisTitle(own), { range: ranges[place], fixedrange: false, showgrid: false, automargin: false }),
-  );
+  const where = isTurned ? "" : `<br>${across} %{x}, ${up} %{y}`;
+  const hovertemplate = `<b>%{customdata:.${digitsFor(values)}~g}</b>${where}<extra></extra>`;
+  const [xaxis, yaxis] = axes.map((own, place) => {
+    const look = { fixedrange: false, showgrid: false, automargin: false, visible: !isTurned };
+    return axis(isTurned ? "" : axisTitle(own), { range: ranges[place], ...look });
+  });
+  const mark = markOf(answer, plane, cell);
   const isInside = mark?.every((at, place) => at >= ranges[place][0] && at <= ranges[place][1]);
   const layout = {
     margin,
     xaxis,
     yaxis,
+    images,
+    annotations: isTurned ? compass(image) : [],
     height: Math.round(height + margin.t + margin.b),
     hovermode: "closest",
-    plot_bgcolor: isMesh ? "white" : NO_DATA,
+    plot_bgcolor: field.kind === "mesh" ? "white" : NO_DATA,
     shapes: isInside ? ring(mark) : [],
   };
   render(
@@ -152,5 +124,6 @@ export function drawMap(plot, answer, axes, { title, scale, range, mark, pick, z
       plotly_relayout: onZoom(plot, ["xaxis", "yaxis"], zoom),
     },
   );
-  return [colours.note, note];
+  const hasGaps = values.some((value, place) => !Number.isFinite(value) && !overflowed[place]);
+  return [colours.note, note, hasGaps && "Grey: no value.", overflowed.includes(true) && "Red: overflow."];
 }

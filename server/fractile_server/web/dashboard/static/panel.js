@@ -4,7 +4,7 @@ import { get } from "./api.js";
 import { byId, element, write } from "./dom.js";
 import { clock } from "./text.js";
 
-const REST = 4; // times as long as its answers take: an open page must not slow the study
+const REST = 4; // a card rests this many times as long as its answers take, so as not to slow the study
 const LONGEST_REST = 10_000; // ms
 
 export class Panel {
@@ -18,7 +18,8 @@ export class Panel {
 
   /** `draw(panel, answer, field, selection)` fills the card. */
   constructor(id, draw) {
-    this.card = byId(id);
+    const blank = () => Object.assign(byId("card").content.firstElementChild.cloneNode(true), { id });
+    this.card = byId(id) ?? byId("panels").appendChild(blank());
     this.#draw = draw;
     this.plot = this.card.querySelector(".plot");
     let width = 0;

@@ -4,41 +4,70 @@ import { drawCurves } from "./curves.js";
 import { drawMap } from "./maps.js";
 import { isNarrow } from "./plotting.js";
 import { scopeOf } from "./selection.js";
-import { along, axisTitle, caption, integer, number, plural, when, withUnits } from "./text.js";
+import { along, axisTitle, caption, integer, nameOf, number, plural, when, withUnits } from "./text.js";
 
-/** `cell` is the answer of the cell's card, which says where to mark it, or null. */
-export function drawPicture(panel, answer, field, selection, cell, change) {
+/**
+ * Draws `answer.values` or `answer.fan` on the cells of a frame (frames.py), as a map or as curves.
+ * `title` labels the values, `name` a single curve, and `cell` is the answer of the cell's card, to mark it.
+ * Maps also take `height`, `overflows`, and the options of `shade`. Returns notes for the reader.
+ */
+export function drawField(plot, answer, field, selection, change, options) {
+  const isScalar = field.kind === "scalar";
+  const zoom = (ends) => change({ zoom: ends });
+  const pick = (id) => change(isScalar ? { step: id } : { cell: id });
+  if (field.planes.length) return drawMap(plot, answer, field, selection, { ...options, pick, zoom });
+  drawCurves(plot, answer, {
+    across: axisTitle(isScalar ? field.time : field.axes[field.long[0]]),
+    up: options.title,
+    name: options.name ?? options.title,
+    height: options.height ?? (isNarrow(plot) ? 280 : 440),
+    mark: isScalar ? answer.time : options.cell?.position[field.long[0]],
+    range: selection.zoom,
+    pick,
+    zoom: isScalar ? null : zoom,
+  });
+  return [];
+}
+
+export function drawPicture(panel, answer, field, selection, change, panels) {
   const { statistic, counts } = answer;
-  const parameter = { order: selection.order, threshold: `${selection.threshold} ${field.units}`.trim() };
-  const joint = statistic.name === "interval" ? " of quantile " : " ";
-  const named = statistic.takes ? statistic.title + joint + parameter[statistic.takes] : statistic.title;
+  const parameter = {
+    order: `${statistic.name === "interval" ? " of quantile" : ""} ${selection.order}`,
+    threshold: selection.threshold === null ? "" : ` of ${selection.threshold} ${field.units}`.trimEnd(),
+  };
+  const named = statistic.title + (parameter[statistic.takes] ?? "");
   const isScalar = field.kind === "scalar";
   const word = isScalar ? "step" : "cell";
   const near = (cut) => along(field.axes[cut.axis], cut.position);
   const cuts = (answer.cuts ?? []).map((cut) =>
-    field.kind === "mesh" ? `slab around ${near(cut)}` : near(cut),
+    field.kind === "mesh" && !field.filled ? `slab around ${near(cut)}` : near(cut),
   );
   const span = counts && [...new Set(counts)].map(integer).join(" to ");
   panel.label(
-    `${field.name}: ${answer.fan ? "quantiles" : named[0].toLowerCase() + named.slice(1)}`,
+    `${nameOf(field, selection)}: ${answer.fan ? "quantiles" : named[0].toLowerCase() + named.slice(1)}`,
     caption(
       selection.view && `view ${selection.view}`,
       !isScalar && when(field, answer),
       ...cuts,
+      selection.turn && field.solid && "surface",
       counts && `${span} member${counts[1] === 1 ? "" : "s"} ${isScalar ? "at" : "in"} each ${word}`,
     ),
   );
+
+  if (answer.needs) return panel.blank(`Type a ${answer.needs}.`);
 
   const scope = scopeOf(field, selection.view);
   const confined = scope.cells !== null && `This view is kept in only ${plural(scope.cells, "cell")}.`;
   if (!counts) {
     const none = `No data yet${answer.shown < answer.among ? ` in the ${word}s drawn` : ""}.`;
-    panel.blank(answer.among ? none : "No point lies in this part of the mesh.");
+    panel.blank(answer.among ? none : "Nothing lies in this part of the mesh.");
     return panel.annotate([thinned(answer, word), confined]);
   }
 
-  if (field.cells * field.steps.length === 1) {
-    return panel.blank(`${named}: ${number(answer.values[0], 7)} ${statistic.units}`);
+  if (field.places * field.steps.length === 1) {
+    const [value] = answer.values;
+    const shown = isOverflow(statistic, value) ? "overflow" : `${number(value, 7)} ${statistic.units}`;
+    return panel.blank(`${named}: ${shown}`);
   }
 
   if (answer.values && !answer.values.some(Number.isFinite)) {
@@ -46,29 +75,13 @@ export function drawPicture(panel, answer, field, selection, cell, change) {
     return panel.annotate([thinned(answer, word), confined]);
   }
 
-  const zoom = (ends) => change({ zoom: ends });
-  const pick = (id) => change(isScalar ? { step: id } : { cell: id });
-  const title = withUnits(statistic.units ? field.name : statistic.title.toLowerCase(), statistic.units);
-  const common = { range: selection.zoom, pick };
-  let notes = [];
-  if (field.planes.length) {
-    const plane = field.planes[selection.plane ?? 0];
-    const isInSlice = cell && answer.cuts.every(({ axis, index }) => cell.slices[axis] === index);
-    const mark = isInSlice ? plane.map((axis) => cell.position[axis]) : null;
-    const axes = plane.map((axis) => field.axes[axis]);
-    notes = drawMap(panel.plot, answer, axes, { ...common, title, mark, zoom, scale: selection.scale });
-  } else {
-    drawCurves(panel.plot, answer, {
-      ...common,
-      across: axisTitle(isScalar ? field.time : field.axes[field.long[0]]),
-      up: title,
-      name: named,
-      height: isNarrow(panel.plot) ? 280 : 440,
-      mark: isScalar ? answer.time : cell?.position[field.long[0]],
-      zoom: isScalar ? null : zoom,
-    });
-  }
-  if (field.planes.length && !answer.values.every(Number.isFinite)) notes.push("Grey: no value.");
+  const label = statistic.is_a_value ? nameOf(field, selection) : statistic.title.toLowerCase();
+  const notes = drawField(panel.plot, answer, field, selection, change, {
+    title: withUnits(label, statistic.units),
+    name: named,
+    cell: panels.cell.answer,
+    overflows: statistic.overflows,
+  });
   const hint = isScalar ? "Click to choose a step." : "Click a cell for its quantiles.";
   panel.annotate(
     [thinned(answer, word), confined || gaps(answer, word), unbounded(answer, word)],
@@ -76,23 +89,33 @@ export function drawPicture(panel, answer, field, selection, cell, change) {
   );
 }
 
-export function thinned({ shown, among }, word) {
+export const isOverflow = ({ overflows }, value) => overflows && Math.abs(value) === Infinity;
+
+export function thinned({ shown, among, image }, word) {
   if (shown === among) return "";
+  if (image) {
+    const lost = `${integer(among - shown)} of the ${integer(among)} elements in view`;
+    return `Thinned: ${lost} fall between pixels, and a peak in those is not drawn. Zoom in to see them.`;
+  }
   const advice = word === "cell" ? " Zoom in to see the rest." : "";
   return `Thinned to ${integer(shown)} of ${plural(among, word)}: a peak between them is not drawn.${advice}`;
 }
 
-function gaps({ empty, shown }, word) {
-  return empty ? `No data in ${integer(empty)} of the ${plural(shown, word)} drawn.` : "";
+function gaps({ empty, places }, word) {
+  return empty ? `No data in ${integer(empty)} of the ${plural(places, word)} drawn.` : "";
 }
 
 /** Places that have data and yet nothing to draw. */
 function unbounded({ statistic, values, fan, empty }, word) {
   if (fan) return openInterval(fan);
-  const undrawn = values.filter((value) => !Number.isFinite(value)).length - empty;
-  if (undrawn <= 0) return "";
+  const overflowed = values.filter((value) => isOverflow(statistic, value)).length;
+  const undrawn = values.filter((value) => !Number.isFinite(value)).length - empty - overflowed;
   const cause = statistic.name === "interval" ? "Too few members to bound the interval" : "No finite value";
-  return `${cause} in ${plural(undrawn, word)}.`;
+  const lines = [
+    overflowed > 0 && `Overflow in ${plural(overflowed, word)}: a member has probably diverged.`,
+    undrawn > 0 && `${cause} in ${plural(undrawn, word)}.`,
+  ];
+  return lines.filter(Boolean).join(" ");
 }
 
 export function openInterval({ order, lower, upper }) {

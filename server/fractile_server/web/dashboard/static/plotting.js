@@ -36,7 +36,7 @@ export function axis(title, more = {}) {
 
 /**
  * `handlers` are by the name of Plotly's event, and take the place of those of the last drawing.
- * `legend` lists [name, colour, "line" or "area"]: Plotly's own would take a third of a small figure.
+ * `legend` lists [name, colour, "line" or "area"]. Plotly's own legend would take a third of a small figure.
  */
 export function render(plot, traces, { legend = [], ...layout }, handlers = {}) {
   const entry = ([name, colour, className]) => {
@@ -60,7 +60,7 @@ export function render(plot, traces, { legend = [], ...layout }, handlers = {}) 
   // In a narrow figure Plotly may put this title among the tick labels. An annotation stays where it is put.
   const { title, ...xaxis } = layout.xaxis;
   const below = { xref: "paper", x: 0.5, yref: "paper", y: 0, yanchor: "top", yshift: -23, showarrow: false };
-  const annotations = [{ text: title.text, font: title.font, ...below }];
+  const annotations = [{ text: title.text, font: title.font, ...below }, ...(layout.annotations ?? [])];
   Plotly.react(
     plot,
     traces,

@@ -5,6 +5,7 @@ import { setToken } from "./api.js";
 const KEYS = [
   "field",
   "step",
+  "component",
   "statistic",
   "order",
   "threshold",
@@ -12,6 +13,7 @@ const KEYS = [
   "scale",
   "plane",
   "at",
+  "turn",
   "zoom",
   "cell",
 ];
@@ -49,6 +51,18 @@ export function scopeOf(field, view) {
 
 export const robustnessOf = (field) => field.groups.find(({ name }) => name === "robustness");
 
+/** The tracked order that is nearest to one, for what a sketch does not answer. */
+export const trackedOrder = ({ orders }, order) =>
+  orders.reduce((best, own) => (Math.abs(own - order) < Math.abs(best - order) ? own : best));
+
+/** Whether a mesh is seen from outside and can be turned. A shell has no other view. */
+export const hasSurface = (field) => field.filled && field.planes.length > 1;
+
+/** The parameters that choose the cells of a picture. */
+export function framing({ component, plane, at, turn, zoom }) {
+  return { component, zoom, ...(turn ? { turn } : { plane, at }) };
+}
+
 /** The nearest whole selection to `wanted` that the field can answer, and the keys that had to give way. */
 export function settle(field, wanted) {
   const dropped = [];
@@ -76,27 +90,35 @@ export function settle(field, wanted) {
   const isZoom = (zoom) =>
     zoom.length === ends &&
     zoom.every((end, place) => Number.isFinite(end) && (place % 2 || end < zoom[place + 1]));
-  const middle = field.shape.reduce((cell, size) => cell * size + Math.floor(size / 2), 0);
+  const width = field.components.length || 1;
+  const middle = width * field.shape.reduce((place, size) => place * size + Math.floor(size / 2), 0);
   const firstCell = scope.first_cells[0] ?? robustnessOf(field)?.first_cells[0] ?? middle;
+  const cell = pick("cell", Number, below(field.cells), firstCell);
+  const component = among("component", String, field.components, field.components[cell % width] ?? null);
+  const statistic = among("statistic", String, names(scope.statistics), "quantiles");
+  const isFree = scope.statistics.find(({ name }) => name === statistic).any_order;
+  const isOrder = (order) => (isFree ? order > 0 && order < 1 : field.orders.includes(order));
+  const isThreshold = (value) => (isFree ? Number.isFinite(value) : field.thresholds.includes(value));
+  const slices = field.solid || !hasSurface(field) ? [...field.planes.keys()] : [];
+  const planes = hasSurface(field) ? ["surface", ...slices] : slices;
+  const parsePlane = (text) => (text === "surface" ? text : Number(text));
+  const plane = sliced ? among("plane", parsePlane, planes, planes[0]) : null;
+  const isTurn = (turn) => turn.length === 2 && turn.every(Number.isFinite);
+  const centre = sizes.map((size) => Math.floor(size / 2));
   const selection = {
     field: field.name,
     view,
     step: among("step", Number, steps, steps.at(-1)),
-    statistic: among("statistic", String, names(scope.statistics), "quantiles"),
-    order: among("order", Number, field.orders, field.orders.at(-1)),
-    threshold: among("threshold", Number, field.thresholds, field.thresholds[0] ?? null),
+    component,
+    statistic,
+    order: pick("order", Number, isOrder, field.orders.at(-1)),
+    threshold: pick("threshold", Number, isThreshold, field.thresholds[0] ?? null),
     scale: isMap ? among("scale", String, ["linear", "log"], "linear") : null,
-    plane: sliced ? pick("plane", Number, below(field.planes.length), 0) : null,
-    at: sliced
-      ? pick(
-          "at",
-          numbers,
-          isSlice,
-          sizes.map((size) => Math.floor(size / 2)),
-        )
-      : null,
+    plane,
+    at: sliced ? pick("at", numbers, isSlice, centre) : null,
+    turn: plane === "surface" ? pick("turn", numbers, isTurn, [35, 25]) : null,
     zoom: pick("zoom", numbers, isZoom, null),
-    cell: field.cells > 1 ? pick("cell", Number, below(field.cells), firstCell) : null,
+    cell: field.cells > 1 ? cell - (cell % width) + Math.max(field.components.indexOf(component), 0) : null,
   };
   return { selection, dropped };
 }

@@ -60,7 +60,7 @@ function showThroughput({ values_per_second: rate, tallies }) {
 function showWorkers(workers) {
   const sum = (count) => workers.reduce((total, worker) => total + count(worker), 0);
   write(byId("up"), integer(sum(({ state }) => state === "up")));
-  write(byId("seats"), `of ${integer(workers.length)} up`);
+  write(byId("slots"), `of ${integer(workers.length)} up`);
   const light = ({ index, state }) => element("i", { className: state, title: `Worker ${index}: ${state}` });
   fill(byId("lights"), workers.map(light));
   const [restarts, waiting] = [sum((worker) => worker.restarts), sum(({ tallies }) => tallies.waiting_bytes)];

@@ -55,6 +55,8 @@ export function duration(seconds) {
   return seconds < 5400 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
 }
 
+/** The field's name, with the chosen component of a vector. */
+export const nameOf = (field, { component }) => (component ? `${field.name} ${component}` : field.name);
 export const axisTitle = (axis) => withUnits(axis.name, axis.indexed ? "index" : axis.units);
 export const along = (axis, value) =>
   [axis.name, "=", number(value, Math.abs(value) < 1e4 ? 5 : 8), axis.units].join("\u00a0").trim();

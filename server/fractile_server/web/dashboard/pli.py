@@ -1,0 +1,48 @@
+"""The perturbed-law indices of one cell."""
+
+from dataclasses import replace
+
+from fractile_server.query.maps import NotFoundError
+from fractile_server.state.plan import view_bank
+from fractile_server.web.dashboard.packing import Document
+from fractile_server.web.dashboard.selection import Chosen
+
+_ROBUSTNESS = "robustness"
+
+
+def pli(chosen: Chosen) -> Document:
+    """The least and greatest index at the chosen order, by input and δ."""
+    from fractile.robustness import perturbations
+    from fractile.robustness._indices import indices
+
+    layout, cell = chosen.layout, chosen.given.cell
+    bank = layout.banks.get(view_bank(_ROBUSTNESS))
+    if bank is None:
+        raise NotFoundError(f"the study's [robustness] table does not cover {layout.name!r}")
+    covered = bank.ids is None or cell in bank.ids
+    if not covered or layout.spec.step_index[chosen.given.step] not in bank.steps:
+        return chosen.when() | {"covered": False}
+    views = [view for view in chosen.backend.folder.record.views if view["group"] == _ROBUSTNESS]
+    reader = replace(chosen.reader(cell), view=_ROBUSTNESS)
+    order = chosen.order
+    sizes = reader.read("effective_count")[:, 0]
+    quantiles = reader.read("quantiles", [order])[..., 0]
+    superquantiles = reader.read("superquantile", [order])[..., 0]
+    doubts = perturbations.size_warnings(views, sizes, perturbations.needed_size([order]))
+    found = indices(views, [order], quantiles, superquantiles, sizes, (), doubts).isel(order=0)
+    shown = ("pli_min", "pli_max", "law_min", "law_max")
+    reasons = sorted(set(found["reason"].values.flat) - {""})
+    warnings = [line for line in found.attrs["warnings"].splitlines() if "superquantile" not in line]
+    return chosen.when() | {
+        "covered": True,
+        "empty": not sizes[0],
+        "deltas": found["delta"].values.tolist(),
+        "inputs": [
+            {"name": name} | {key: found[key].values[place].tolist() for key in shown}
+            for place, name in enumerate(found["input"].values.tolist())
+        ],
+        "notes": [
+            *(f"Some indices have no value: {reason}" for reason in reasons),
+            *(line.removeprefix("robustness: ") for line in warnings),
+        ],
+    }
