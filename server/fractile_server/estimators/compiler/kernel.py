@@ -184,9 +184,14 @@ def build(statistics: Sequence[Statistic], identity: str) -> Kernel:
     """Compile the loop for these statistics, or load it from the disk. `identity` must determine them."""
     height = sum(len(statistic.rows) for statistic in statistics)
     bound = {"fold_run": build_update(statistics), "rows": height, "scratch_words": height * RUN}
+    return compile_loop(_fold, _SIGNATURE, bound, identity)
+
+
+def compile_loop(function: Any, signature: Any, bound: dict[str, Any], identity: str) -> Kernel:
+    """Compile or load `function`, with the globals in `bound` replaced. `identity` must determine those."""
     # numba keeps one index for each function name and rewrites it without a lock, so processes that compile
     # different kernels under one name could swap them. Each kernel therefore gets a name of its own.
     name = "fold_" + hashlib.sha256(_toolchain() + identity.encode()).hexdigest()[:24]
-    loop = FunctionType(_fold.__code__, globals() | bound, name)
+    loop = FunctionType(function.__code__, function.__globals__ | bound, name)
     loop.__qualname__ = name
-    return compiled(_SIGNATURE)(loop)
+    return compiled(signature)(loop)
