@@ -11,12 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fractile_protocol.cells import cell_ids, parse_cells
+from fractile_protocol.inputs import Scope
 from fractile_protocol.study import FieldSpec, StudySpec
 from fractile_server.estimators import Accumulator, EstimatorConfig
 from fractile_server.estimators.controls.accumulator import ControlsAccumulator
+from fractile_server.estimators.sensitivity.basis import Basis
+from fractile_server.estimators.sensitivity.sums import ChaosAccumulator
 
 PLAIN = "plain"
 CONTROLS = "controls"
+SENSITIVITY = "sensitivity"
 
 View = dict[str, Any]  # as `describe_views` gives it
 Span = tuple[int, int]  # start, stop
@@ -35,8 +39,11 @@ class BankPlan:
     ids: NDArray[np.int64] | None = None  # the chosen cells, increasing; None for all
     views: range = range(1)  # where its weights are among a member's, if the recipe is weighted
     controls: tuple[str, ...] = ()
+    terms: tuple[str, ...] = ()  # of the polynomial that the sensitivity bank keeps sums for
 
-    def accumulator(self, cells: int) -> Accumulator | ControlsAccumulator:
+    def accumulator(self, cells: int) -> Accumulator | ControlsAccumulator | ChaosAccumulator:
+        if self.terms:
+            return ChaosAccumulator(self.terms)
         if self.controls:
             return ControlsAccumulator(self.config, self.controls, cells)
         return Accumulator(self.config, cells)
@@ -103,8 +110,23 @@ def _field_banks(study: StudySpec, name: str, field: FieldSpec, views: list[View
             weighted = dataclasses.replace(
                 weighted, statistics=field.statistics, thresholds=field.thresholds, start=first["start"]
             )
-        steps = every_step if scope.steps is None else [field.step_index[step] for step in scope.steps]
-        chosen = scope.cells_text
-        ids = None if chosen is None else np.unique(cell_ids(parse_cells(chosen, field.cells)))
+        steps, ids = _confined(field, scope)
         banks.append(BankPlan(view_bank(group), weighted, steps, ids, range(numbers[0], numbers[-1] + 1)))
+    if study.sensitivity and name in (study.sensitivity.fields or study.fields):
+        steps, ids = _confined(field, study.sensitivity)
+        banks.append(BankPlan(SENSITIVITY, config, steps, ids, terms=Basis.of(study).names))
     return banks
+
+
+def _confined(field: FieldSpec, scope: Scope) -> tuple[Sequence[int], NDArray[np.int64] | None]:
+    """The indices of the steps that a table chooses, and its cells unless it takes them all."""
+    steps = (
+        range(len(field.steps)) if scope.steps is None else [field.step_index[step] for step in scope.steps]
+    )
+    chosen = scope.cells_text
+    return steps, None if chosen is None else np.unique(cell_ids(parse_cells(chosen, field.cells)))
+
+
+def ticket_terms(plan: Plan) -> int:
+    """How many terms of the sensitivity fit follow the views' weights in a ticket."""
+    return max(len(bank.terms) for banks in plan for bank in banks.values())
