@@ -1,7 +1,8 @@
 """`fractile status`"""
 
 import json
-from typing import Annotated
+from contextlib import closing
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -16,17 +17,18 @@ def status(
         bool, Option("--json", help="Print GET /v1/study, with every missing member.")
     ] = False,
 ) -> None:
-    """Show a study's progress, its workers, and the members that need a run."""
-    from fractile.study import Study
+    """Show a study's progress, its workers, the members that need a run, and those in doubt."""
+    from fractile._http import Client
     from fractile_server.state.sizing import human
 
-    with Study(server) as study:
+    with closing(Client(server)) as study:
         info = study.info()
         try:
-            missing = study.missing()
+            owing = study.members(missing=True)
         except UnavailableError:
-            missing = None
+            owing = None
     if as_json:
+        missing = None if owing is None else [item["member"] for item in owing]
         print(json.dumps(info | {"missing": missing}, indent=2))
         return
     out, progress = console(), info["progress"]
@@ -37,9 +39,8 @@ def status(
     out.print(
         f"Members:     {done} done{planned}, {progress['seen']:,} seen, {progress['running']:,} running"
     )
-    out.print(
-        f"Missing:     {'unknown while a worker is down' if missing is None else ranges(missing) or 'none'}"
-    )
+    for label, members in (_owing_lines(owing, info["live"]) | _doubted_lines(info)).items():
+        out.print(f"{label + ':':<13}{members}")
     out.print(
         f"Values:      {tallies['counted']:,} counted, {tallies['skipped']:,} skipped, "
         f"{tallies['duplicates']:,} duplicates; {progress['values_per_second']:,.0f} a second"
@@ -52,3 +53,24 @@ def status(
         out.print(f"{label:<13}{worker['state']}{where}, {worker['restarts']} restarts")
     for warning in info["warnings"]:
         out.print(f"Warning: {warning}", style="yellow")
+
+
+def _owing_lines(owing: list[dict[str, Any]] | None, live: bool) -> dict[str, str]:
+    """While a study runs with nothing lost, the members that have not started are not called missing."""
+    if owing is None:
+        return {"Missing": "unknown while a worker is down"}
+    running = [item["member"] for item in owing if item["state"] == "running"]
+    waiting = [item["member"] for item in owing if item["state"] != "running"]
+    healthy = live and all(item["state"] != "incomplete" for item in owing)
+    lines = {"Running": ranges(running)} if running else {}
+    return lines | {"Not started" if healthy and waiting else "Missing": ranges(waiting) or "none"}
+
+
+def _doubted_lines(info: dict[str, Any]) -> dict[str, str]:
+    """An older server may have none of these keys."""
+    groups = {
+        "Suspects": sorted({item["member"] for item in info.get("suspects", ())}),
+        "Diverged": [item["member"] for item in info.get("diverged", ())],
+        "Excluded": info.get("excluded", ()),
+    }
+    return {label: ranges(members) for label, members in groups.items() if members}

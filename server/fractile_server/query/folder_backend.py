@@ -2,7 +2,8 @@
 
 import dataclasses
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
 
@@ -10,8 +11,7 @@ from fractile._shared.settings import CONNECTION_FILE
 from fractile_protocol.errors import StateError, UsageError
 from fractile_server.members.registry import Registry
 from fractile_server.query.backend import Status
-from fractile_server.state.chunks import Chunk, bank_arrays, decode_records
-from fractile_server.state.ledger import Ledger
+from fractile_server.state.chunks import Chunk, bank_arrays
 from fractile_server.state.plan import CONTROLS, PLAIN, Span
 from fractile_server.state.progress import Progress
 from fractile_server.state.query import Part, Query
@@ -76,7 +76,8 @@ class FolderBackend:
     def status(self, progress: bool) -> Status:
         manifest = self._checkpoint.manifest
         if progress and self._progress is None:
-            self._progress = self._read_progress()
+            with _advice_on_damage():
+                self._progress = self._checkpoint.progress()
         return Status(
             live=False,
             checkpoint=self._checkpoint,
@@ -86,16 +87,6 @@ class FolderBackend:
             evidence=[manifest.evidence],
             warnings=self.folder.warnings,
         )
-
-    def _read_progress(self) -> Progress:
-        progress = Progress()
-        for entry in self._checkpoint.manifest.chunks:
-            extent, size = entry.extent, entry.extent.stop_cell - entry.extent.first_cell
-            records = decode_records(extent, _read(self._checkpoint, entry, state=False).ledger)
-            for step in range(*extent.steps):
-                ledger = Ledger.from_records(size, {(0, size): records[step]}) if step in records else None
-                progress.add(ledger, CONTROLS in self.folder.plan[extent.field])
-        return progress
 
     def outages(self) -> list[str]:
         return []
@@ -108,9 +99,16 @@ class FolderBackend:
 
 
 def _read(checkpoint: Checkpoint, entry: Entry, state: bool) -> Chunk:
-    """A chunk's state, or else its ledger. Falling back here would mix the maps of two checkpoints."""
-    try:
+    """A chunk's state, or else its ledger."""
+    with _advice_on_damage():
         return checkpoint.chunk(entry, ledger=not state, state=state)
+
+
+@contextmanager
+def _advice_on_damage() -> Iterator[None]:
+    """Damage is an error here, since falling back would mix the maps of two checkpoints."""
+    try:
+        yield
     except DamagedError as error:
         raise DamagedError(
             f"{error}. Restore it from a backup, or move it away to read the checkpoint before it."

@@ -42,7 +42,7 @@ class Extent(NamedTuple):
 class Chunk(NamedTuple):
     extent: Extent
     ledger: Buffer  # one record for each step; empty if nothing was counted
-    state: Buffer  # each bank's array in turn; empty likewise
+    state: Buffer  # each bank's array in turn; also empty if nothing was counted
 
 
 def extents(plan: Plan, owned: list[Span]) -> Iterator[Extent]:

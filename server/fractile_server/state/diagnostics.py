@@ -1,4 +1,4 @@
-"""Reasons to doubt a field's maps. Workers notice them, checkpoints keep them, and the status words them."""
+"""Reasons to doubt a field's maps. Workers notice them, and checkpoints keep them."""
 
 from typing import Literal
 

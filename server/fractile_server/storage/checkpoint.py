@@ -15,8 +15,9 @@ from fractile_protocol.errors import StateError
 from fractile_server.state.chunks import Chunk, Extent, decode_records
 from fractile_server.state.conversion import Conversion
 from fractile_server.state.diagnostics import Doubt
-from fractile_server.state.ledger import from_bytes
-from fractile_server.state.plan import PLAIN, Plan, Span
+from fractile_server.state.ledger import Ledger, from_bytes
+from fractile_server.state.plan import CONTROLS, PLAIN, Plan, Span
+from fractile_server.state.progress import Progress
 from fractile_server.storage.files import Directory
 from fractile_server.support.types import Buffer
 
@@ -90,6 +91,7 @@ class Checkpoint:
 
     def __init__(self, directory: Directory, name: str, study: str, plan: Plan) -> None:
         self.path = path = directory.path / name
+        self._plan = plan
         try:
             self._file = directory.open(name)
         except OSError as error:
@@ -151,6 +153,20 @@ class Checkpoint:
         for entry in self.manifest.chunks:
             self._checked(entry.ledger)
             self._checked(entry.state)
+
+    def progress(self) -> Progress:
+        """Which members are done in it."""
+        progress, covered = Progress(), set()
+        for entry in self.manifest.chunks:
+            extent, size = entry.extent, entry.extent.stop_cell - entry.extent.first_cell
+            records = decode_records(extent, self._checked(entry.ledger))
+            for step in range(*extent.steps):
+                ledger = Ledger.from_records(size, {(0, size): records[step]}) if step in records else None
+                progress.add(ledger, CONTROLS in self._plan[extent.field])
+            covered.add(extent.field)
+        for field in set(range(len(self._plan))) - covered:  # a checkpoint of the empty state has no chunks
+            progress.add(None, CONTROLS in self._plan[field])
+        return progress
 
     @cached_property
     def contributors(self) -> int:

@@ -8,6 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from fractile_server.query.backend import Backend
+from fractile_server.query.caveats import caveats
 
 _BY_WORKER = (
     (
@@ -55,6 +56,16 @@ class _Figures(Collector):
             yield GaugeMetricFamily(
                 "fractile_members_done", "Members that owe nothing", status.progress.done.bit_count()
             )
+        found = caveats(self._backend, status)
+        suspects = {item["member"] for item in found.suspects}
+        yield GaugeMetricFamily("fractile_members_suspect", "Members with wild values", len(suspects))
+        yield GaugeMetricFamily(
+            "fractile_members_diverged", "Members that left a valid range", len(found.diverged)
+        )
+        yield GaugeMetricFamily(
+            "fractile_members_excluded", "Members excluded by a rewind", len(found.excluded)
+        )
+        yield GaugeMetricFamily("fractile_warnings", "The study's warnings", len(found.warnings))
         age = time.time() - status.checkpoint.manifest.written if status.checkpoint else float("nan")
         yield GaugeMetricFamily("fractile_checkpoint_age_seconds", "NaN before the first checkpoint", age)
 
