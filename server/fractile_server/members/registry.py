@@ -5,9 +5,12 @@ import threading
 from array import array
 from collections.abc import Collection, Iterable
 
+import numpy as np
+
 from fractile_protocol import limits
 from fractile_protocol.errors import RefusedError, StateError
 from fractile_protocol.study import StudySpec
+from fractile_server.members.sensitivity import Regressors
 from fractile_server.members.views import Weigher
 from fractile_server.state.plan import View
 from fractile_server.storage.journal import Journal, Registration
@@ -34,6 +37,7 @@ class Registry:
         for registration in past:
             self._remember(registration)
         self._weigher = self._recall()
+        self.regressors = Regressors(study, self.members) if study.sensitivity else None
 
     def admit(self, member: int, inputs: dict[str, float]) -> bytes:
         """Register a member unless it is known, and return its ticket."""
@@ -58,6 +62,8 @@ class Registry:
             if member not in self._numbers:
                 if len(self.members) >= limits.MEMBERS:
                     raise RefusedError(f"a study is limited to {limits.MEMBERS:,} members", "limit")
+                if self.regressors:
+                    self.regressors.check(inputs)
                 self._record(Registration(member, inputs, self._weigher.admit(inputs)))
             number = self._numbers[member]
             known = self.members[number]
@@ -65,7 +71,10 @@ class Registry:
                 self._record(known._replace(inputs=inputs))
             elif inputs:
                 _check_same(known, inputs)
-            return encode_ticket(number, self._weigher.weights(known.inputs, known.gates))
+            weights = self._weigher.weights(known.inputs, known.gates)
+            if self.regressors:
+                weights = np.concatenate([weights, self.regressors.ticket_terms(number)])
+            return encode_ticket(number, weights)
 
     def number(self, member: int) -> int | None:
         """The number of a member, or None if it has never registered."""
