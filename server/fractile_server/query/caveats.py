@@ -6,6 +6,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from fractile_server.query.backend import Backend, Status
+from fractile_server.query.sensitivity.monitor import sensitivity_warnings
 from fractile_server.state import diagnostics
 from fractile_server.state.evidence import Evidence
 from fractile_server.state.findings import Findings, judge
@@ -42,6 +43,7 @@ def caveats(backend: Backend, status: Status | None = None) -> Caveats:
         *(note.text for note in record.notes.values()),
         *_about_excluded(record.excluded),
         *backend.registry.views()[1],
+        *sensitivity_warnings(backend, status),
     ]
     return Caveats(_for_json(found.suspects), _for_json(found.diverged), record.excluded, warnings)
 
