@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from fractile_protocol.slices import Ids, Values
 from fractile_server.estimators.controls.accumulator import ControlsAccumulator
+from fractile_server.estimators.sensitivity.sums import ChaosAccumulator
 from fractile_server.state.plan import BankPlan, Span
 from fractile_server.state.reordering import CellPermutation, Words
 from fractile_server.support.types import Floats
@@ -55,6 +56,8 @@ class StateArray:
         if isinstance(accumulator, ControlsAccumulator):
             accumulator.update(self._state[position], start, ids, channels, values)
             return 0
+        if isinstance(accumulator, ChaosAccumulator):
+            return accumulator.update(self._state[position], start, ids, values[0], weights)
         mine = weights[plan.views.start : plan.views.stop] if plan.config.weighted else None
         return accumulator.update(self._state[position], start, ids, values[0], mine)
 
