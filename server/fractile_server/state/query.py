@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fractile_server.state.plan import CONTROLS, PLAIN, Span
+from fractile_server.state.plan import CONTROLS, PLAIN, SENSITIVITY, Span
 from fractile_server.state.store import Store
 from fractile_server.support.types import Floats
 
@@ -13,6 +13,7 @@ from fractile_server.support.types import Floats
 class Part(NamedTuple):
     values: Floats  # (steps, views, rows of the map, cells)
     counts: Span | None  # least and greatest
+    members: bytes = b""  # with the sensitivity sums: the members that each cell had counted at that instant
 
 
 class Query(NamedTuple):
@@ -30,6 +31,8 @@ class Query(NamedTuple):
     def answer(self, store: Store) -> Part:
         where = self.steps, self.views, self.cells
         values = store.banks[self.bank].read(*where, self.name, **self.options)
+        if self.bank == SENSITIVITY and store.membership:
+            return Part(values, None, store.membership.encode(store.ledgers, self.steps, self.cells))
         if not self.counts:
             return Part(values, None)
         counts = store.banks[PLAIN if self.bank == CONTROLS else self.bank].read(*where, "count")
