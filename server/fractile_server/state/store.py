@@ -18,7 +18,8 @@ from fractile_server.state.evidence import Evidence
 from fractile_server.state.fingerprints import ROUNDING, Fingerprints, Scan
 from fractile_server.state.gaps import Gaps
 from fractile_server.state.ledger import Ledger, Mask, Record
-from fractile_server.state.plan import CONTROLS, PLAIN, BankPlan, Span
+from fractile_server.state.member_sets import Membership
+from fractile_server.state.plan import CONTROLS, PLAIN, SENSITIVITY, BankPlan, Span
 from fractile_server.state.progress import Progress
 from fractile_server.support.types import Floats
 
@@ -42,6 +43,7 @@ class Store:
         self.first, self.stop = owned
         self.banks = {name: StateArray(plan, owned) for name, plan in plans.items()}
         self.ledgers: dict[int, Ledger] = {}  # by the index of the step
+        self.membership = Membership(plans[SENSITIVITY], owned) if SENSITIVITY in plans else None
         self.counted = 0  # values of the field itself
         self.duplicates = 0  # since this process started
         self._evidence = evidence or Evidence()
@@ -90,6 +92,8 @@ class Store:
         if channels & 1:
             skipped = self._plain.fold(step, start, ids, channels, values, weights)
             self.counted += count - skipped
+            if skipped and self.membership:
+                self.membership.note_skipped(member, step, start, ids, values[0])
             if skipped or step in self._skipped:
                 self._note_skips(member, step, piece.step, skipped)
         for bank in self._others:
@@ -131,7 +135,9 @@ class Store:
         """A step's ledger over some cells, followed by a table of what else is kept about its members."""
         if step not in self.ledgers:
             return None
-        more = {"fingerprints": self._fingerprints.record(step, cells)}
+        more: dict[str, object] = {"fingerprints": self._fingerprints.record(step, cells)}
+        if self.membership:
+            more["absences"] = self.membership.record(step, cells)
         return [*self.ledgers[step].record(cells[0] - self.first, cells[1] - self.first), more]
 
     def load(self, chunk: Chunk) -> None:
@@ -150,9 +156,11 @@ class Store:
         while self._records:
             step, records = self._records.popitem()
             self.ledgers[step] = Ledger.from_records(self.stop - self.first, records)
-            for record in records.values():
+            for (start, _), record in records.items():
                 more = record[2] if len(record) > 2 else {}  # format 1 has none
                 self._fingerprints.load(step, (self.first, self.stop), more.get("fingerprints", []))
+                if self.membership:
+                    self.membership.load(step, self.first + start, more.get("absences"))
 
     def recount(self) -> None:
         """Work out the tallies of a store that was loaded."""
