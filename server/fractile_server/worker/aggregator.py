@@ -12,7 +12,7 @@ from fractile_protocol.slices import Slice, read_slices
 from fractile_protocol.study import StudySpec
 from fractile_server.state.diagnostics import Doubt, Kind
 from fractile_server.state.evidence import Evidence
-from fractile_server.state.plan import Span, View, plan_banks
+from fractile_server.state.plan import Span, View, plan_banks, ticket_terms
 from fractile_server.state.progress import Progress
 from fractile_server.state.store import FINGERPRINTS, Store
 from fractile_server.support.types import Buffer, Floats
@@ -55,6 +55,7 @@ class Aggregator:
         self._fields = list(study.fields.values())
         self._views = len(views)
         plan = plan_banks(study, views)
+        self._terms = ticket_terms(plan)
         self.evidence = Evidence()
         self._screening = Screening(study, self.evidence)
         share = max(FINGERPRINTS // len(owned), 256)
@@ -142,7 +143,7 @@ class Aggregator:
         if len(payload) != 1:
             raise RefusedError(f"a push has one payload frame, not {len(payload)}")
         slices = read_slices(push.slices, payload[0])
-        member, weights = decode_ticket(push.ticket, self._views) if slices else (0, _NO_WEIGHTS)
+        member, weights = decode_ticket(push.ticket, self._views, self._terms) if slices else (0, _NO_WEIGHTS)
         placed = [(self._check_slice(piece), piece) for piece in slices]
         values = sum(entry[3] for entry in push.slices)
         return _Checked(push.seq, member, weights, placed, len(payload[0]), values)
