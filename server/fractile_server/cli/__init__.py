@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from fractile_protocol.errors import FractileError
-from fractile_server.cli import demo, export, plan, plot, push, run, serve, status, worker
+from fractile_server.cli import demo, export, plan, plot, push, rewind, run, serve, status, worker
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -20,6 +20,7 @@ for command in (
     push.push,
     plan.plan,
     status.status,
+    rewind.rewind,
     export.export,
     plot.plot,
 ):
