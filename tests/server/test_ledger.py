@@ -111,4 +111,4 @@ def test_a_low_fidelity_member_owes_only_fields_with_controls():
     progress = Progress()
     progress.add(controlled, has_controls=True)
     progress.add(other, has_controls=False)
-    assert numbers(Progress.decode(progress.encode()).done) == [0, 2]
+    assert numbers(progress.done) == [0, 2]
