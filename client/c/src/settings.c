@@ -1,10 +1,12 @@
 #include "settings.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/file.h>
 #include <sys/stat.h>
 #include <time.h>
 #include <unistd.h>
@@ -146,7 +148,8 @@ static char *trim(char *text) {
     return text;
 }
 
-static int parse_file(fr_settings *settings, FILE *file) {
+/* Sets *inode to FRACTILE_FOLDER, if the file has that. */
+static int parse_file(fr_settings *settings, FILE *file, unsigned long long *inode) {
     char *text = calloc(FILE_BYTES, 1), *rest;
     if (!text) {
         return fr_out_of_memory();
@@ -165,6 +168,9 @@ static int parse_file(fr_settings *settings, FILE *file) {
             continue;
         }
         *equals = '\0';
+        if (strcmp(trim(line), "FRACTILE_FOLDER") == 0) {
+            *inode = strtoull(equals + 1, NULL, 10);
+        }
         for (int name = 0; name < NAMES; name++) {
             if (strcmp(trim(line), names[name]) == 0) {
                 status = set(settings, name, trim(equals + 1));
@@ -173,6 +179,29 @@ static int parse_file(fr_settings *settings, FILE *file) {
     }
     free(text);
     return status;
+}
+
+/* Whether the first `length` bytes of `path` name a state folder, but not the one with this inode. Some
+ * network file systems number the inodes anew on each host, so a folder that is locked is no copy. */
+static bool is_copy(const char *path, int length, unsigned long long inode) {
+    char name[PATH_BYTES + 64];
+    struct stat about;
+    snprintf(name, sizeof name, "%.*sstudy.json", length, path);
+    if (!inode || access(name, F_OK) != 0) {
+        return false;
+    }
+    snprintf(name, sizeof name, "%.*s.", length, path);
+    if (stat(name, &about) != 0 || about.st_ino == inode) {
+        return false;
+    }
+    snprintf(name, sizeof name, "%.*slock", length, path);
+    int lock = open(name, O_RDONLY | O_CLOEXEC);
+    if (lock < 0) {
+        return true;
+    }
+    bool is_locked = flock(lock, LOCK_SH | LOCK_NB) != 0 && errno == EWOULDBLOCK;
+    close(lock);
+    return !is_locked;
 }
 
 static int from_file(fr_settings *settings, const char *server) {
@@ -202,8 +231,15 @@ static int from_file(fr_settings *settings, const char *server) {
         while (nanosleep(&pause, &pause) != 0 && errno == EINTR) {
         }
     }
-    int status = parse_file(settings, file);
+    unsigned long long inode = 0;
+    int status = parse_file(settings, file, &inode);
     fclose(file);
+    if (!status && is_copy(path, folder, inode)) {
+        return fr_fail(FRACTILE_UNAVAILABLE,
+                       "no server is running there: %s is in a copy of a state folder, and leads to the "
+                       "server of the original. Serve the copy, or name the original.",
+                       path);
+    }
     if (!status && !*settings->address) {
         return fr_fail(FRACTILE_USAGE,
                        "%s has no FRACTILE_ADDRESS: give the " CONNECTION_FILE " that `fractile serve` wrote",
