@@ -1,0 +1,223 @@
+"""Records which model a study's members ran, so that two models are never pooled without a warning."""
+
+import hashlib
+import json
+import os
+import re
+import shlex
+import shutil
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import takewhile
+from operator import eq
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from fractile_protocol.errors import StateError
+from fractile_server.launcher.study_server import StudyServer
+from fractile_server.storage.files import atomically
+
+FILE = "command.json"
+
+_LARGEST_DIGESTED = 1 << 30  # A larger file is known by its size and time, so that a start stays quick.
+_CHANGES_OF_AN_OUTPUT = 3
+_SEPARATORS = re.compile(r"""[\s=,;:&|<>()'"]+""")
+_POOLED = "the maps may pool two models"
+_ADVICE = "Unless the change leaves the results as they were, start again in a new state folder."
+
+
+@dataclass(frozen=True)
+class Model:
+    """
+    Attributes:
+        command: The words of the command, with their placeholders unfilled.
+        files: For each file by the name that the user knows it by, its path, or else its digest.
+        complete: Names that start with one of these belong to a set, such as a template's files, that is
+            changed by adding a file. Any other file that appears between two runs is a member's output.
+    """
+
+    command: Sequence[str]
+    files: Mapping[str, Path | str]
+    complete: tuple[str, ...] = ()
+
+
+class _Record(NamedTuple):
+    command: list[str]
+    files: dict[str, str | None]  # Each file's digest. None marks a file that members write, such as a log.
+
+
+def named_files(command: Sequence[str], folder: Path | None) -> dict[str, Path]:
+    """The files and programs that `command` names, also in `--option=FILE` and in a line of shell.
+
+    Relative paths start from `folder`. If that is None, they are left out.
+    """
+    found = {}
+    for argument in command:
+        for word in (
+            argument,
+            argument.partition("=")[2],
+            *_SEPARATORS.split(argument),
+            *_shell_words(argument),
+        ):
+            with suppress(OSError, ValueError):  # Most words are not paths, and some cannot be.
+                path = (folder or Path()) / word
+                if (folder or Path(word).is_absolute()) and path.is_file():
+                    found[word] = path
+                elif "/" not in word and (program := shutil.which(word)):
+                    found[word] = Path(program)
+    return found
+
+
+def digest(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            status = os.fstat(file.fileno())
+            if status.st_size > _LARGEST_DIGESTED:
+                return f"{status.st_size} bytes, modified at {status.st_mtime_ns}"
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError:
+        return "unreadable"
+
+
+class Provenance:
+    """Compares `model` with the first that the study ran, and watches its files during a run.
+
+    The record stays that of the first model, because a rewind can take the study back to it, and takes the
+    later warnings away. Call `begin` before the first member starts, `watch` as each one starts, and `end`
+    after the last.
+    """
+
+    def __init__(self, server: StudyServer, model: Model) -> None:
+        self._server, self._model, self._path = server, model, server.state / FILE
+        self._paths = {name: file for name, file in model.files.items() if isinstance(file, Path)}
+        self._stamps = {name: _stamp(path) for name, path in self._paths.items()}
+        self._changes: Counter[str] = Counter()
+        self._digests = {
+            name: digest(file) if isinstance(file, Path) else file for name, file in model.files.items()
+        }
+        info = server.study.info()
+        self._warnings: list[str] = info["warnings"]
+        self._content = _content(info)
+        recorded = self._load() if any(self._content) else None  # Empty maps hold no model.
+        self._first = recorded or _Record(list(model.command), dict(self._digests))
+        self._note = ""
+
+    def differences(self) -> str:
+        """How the model differs from the first, or "" if it does not."""
+        parts = list(_command_change(self._first.command, list(self._model.command)))
+        if changed := list(
+            filter(self._has_changed, sorted(self._first.files.keys() | self._digests.keys()))
+        ):
+            parts.append(f"{_listed(changed)} changed")
+        return _one_line(", and ".join(parts))
+
+    def begin(self) -> str:
+        """If the maps hold another model, add a lasting warning to the study and return it."""
+        self._save()
+        if not (differences := self.differences()):
+            return ""
+        ending = f" after {differences}. {_ADVICE}"
+        if given := next((warning for warning in self._warnings if warning.endswith(ending)), None):
+            return given
+        warning = f"{_POOLED}: with {self._content[1] or 0:,} members done, the study was resumed{ending}"
+        self._note = self._add_note(warning)
+        return warning
+
+    def watch(self) -> list[str]:
+        """Returns the files that have changed since the last call."""
+        stamps = {name: _stamp(path) for name, path in self._paths.items()}
+        changed = [name for name in stamps if stamps[name] != self._stamps[name]]
+        self._stamps = stamps
+        self._changes.update(changed)
+        return changed
+
+    def end(self, interrupted: bool = False) -> None:
+        """Warn of files that were edited during the run, or withdraw the warning of a run that added nothing.
+
+        After an interruption members may still be pushing, so nothing is withdrawn.
+        """
+        if not interrupted and _content(self._server.study.info()) == self._content:
+            if self._note:
+                self._server.add_note(self._note, "")
+            return
+        changed_last, edited = self.watch(), []
+        for name, count in self._changes.items():
+            path = self._paths[name]
+            if name in changed_last and count >= _CHANGES_OF_AN_OUTPUT and not os.access(path, os.X_OK):
+                self._first.files[name] = None
+            elif name in changed_last and count == 1:
+                continue  # No member has started since. If the study resumes, `begin` sees the change.
+            elif self._first.files.get(name) and digest(path) != self._digests[name]:
+                edited.append(name)
+        self._changes.clear()
+        if edited:
+            self._add_note(_one_line(f"{_POOLED}: {_listed(edited)} changed while members ran. {_ADVICE}"))
+        self._save()
+
+    def _has_changed(self, name: str) -> bool:
+        was, now = self._first.files.get(name, ""), self._digests.get(name, "")
+        return was not in (None, now) and (bool(was and now) or name.startswith(self._model.complete))
+
+    def _add_note(self, text: str) -> str:
+        key = f"model-{hashlib.sha256(text.encode()).hexdigest()[:16]}"
+        self._server.add_note(key, text)
+        return key
+
+    def _load(self) -> _Record | None:
+        try:
+            record = json.loads(self._path.read_bytes())
+            return _Record(list(map(str, record["command"])), dict(record["files"]))
+        except FileNotFoundError:
+            return None
+        except (OSError, ValueError, LookupError, TypeError) as error:
+            raise StateError(
+                f"{self._path} is damaged ({error}). Delete it to go on without comparing the command."
+            ) from None
+
+    def _save(self) -> None:
+        with atomically(self._path) as file:
+            file.write(json.dumps(self._first._asdict(), indent=2).encode())
+
+
+def _content(info: Mapping[str, Any]) -> tuple[int, int | None]:
+    """How many values and whole members are in the maps."""
+    return info["progress"]["tallies"]["counted"], info["progress"]["done"]
+
+
+def _one_line(text: str) -> str:
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def _shell_words(argument: str) -> list[str]:
+    try:
+        return shlex.split(argument)
+    except ValueError:
+        return []
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime_ns
+
+
+def _command_change(was: list[str], now: list[str]) -> Iterator[str]:
+    """Both commands, from a little before the first place where they differ."""
+    if was != now:
+        texts = shlex.join(was), shlex.join(now)
+        same = sum(1 for _ in takewhile(bool, map(eq, *texts)))
+        start = max(same - 60, 0)
+        old, new = (
+            "..." * bool(start) + text[start : start + 120] + "..." * (len(text) > start + 120)
+            for text in texts
+        )
+        yield f"the command changed from `{old}` to `{new}`"
+
+
+def _listed(names: Iterable[str]) -> str:
+    listed = [name if len(name) <= 80 else f"...{name[-80:]}" for name in names]
+    return ", ".join(listed[:4]) + (f" and {len(listed) - 4:,} more files" if listed[4:] else "")
