@@ -9,31 +9,45 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Literal
 
 import psutil
 
-GRACE = 5.0  # seconds between SIGTERM and SIGKILL
+GRACE = 5.0  # Seconds between SIGTERM and SIGKILL.
 
 Kind = Literal["member", "server"]
 
 _lock = threading.Lock()
+_watched: dict[int, Kind] = {}
 _helper: subprocess.Popen[bytes] | None = None
 
 
 def watch(kind: Kind, pid: int) -> None:
-    _tell(f"{kind} {pid}\n")
+    with _lock:
+        _watched[pid] = kind
+        _tell(f"{kind} {pid}\n")
 
 
 def forget(pid: int) -> None:
-    _tell(f"forget {pid}\n")
+    with _lock:
+        if _watched.pop(pid, None):
+            _tell(f"forget {pid}\n")
+
+
+def release() -> None:
+    """End the helper process if it has nothing to watch. The next `watch` starts another."""
+    global _helper
+    with _lock:
+        if _helper and not _watched:
+            _helper.kill()
+            _helper.communicate()
+            _helper = None
 
 
 def _tell(line: str) -> None:
     global _helper
-    with _lock, suppress(OSError):  # members can run without this safety net
+    with suppress(OSError):  # Members can run without this safety net.
         if _helper is None or _helper.poll() is not None:
             _helper = subprocess.Popen(
                 [sys.executable, "-P", "-m", __name__],
@@ -43,6 +57,7 @@ def _tell(line: str) -> None:
                 bufsize=0,
                 start_new_session=True,
             )
+            line = "".join(f"{kind} {pid}\n" for pid, kind in _watched.items())  # A new helper knows nothing.
         assert _helper.stdin
         _helper.stdin.write(line.encode())
 
@@ -52,16 +67,20 @@ def end_session(leader: int, grace: float = GRACE) -> None:
 
     A process group is not enough. Open MPI gives each rank a group of its own, and MPICH a session.
     """
-    known: set[psutil.Process] = set()  # psutil will not signal a process that has taken over an id
+    known: set[psutil.Process] = set()  # psutil will not signal a new process that reuses an id.
     warned: set[psutil.Process] = set()
     deadline = time.monotonic() + grace
     while known := _survivors(leader, known):
         late = time.monotonic() - deadline
-        if late > grace:  # stuck in the kernel, or not ours to signal
+        if late > grace:  # They are stuck in the kernel, or are not ours to signal.
             return
-        # Parents mostly have the lower ids. A script that outlived its child would run its next line.
-        for process in sorted(known if late > 0 else known - warned, key=lambda process: process.pid):
-            _quietly(process.kill if late > 0 else process.terminate)
+        # A script that outlived its child would run its next line.
+        for process in _parents_first(known):
+            with suppress(psutil.Error):
+                if late > 0:
+                    process.kill()
+                elif process not in warned:
+                    process.terminate()
         warned |= known
         time.sleep(0.02)
 
@@ -73,7 +92,7 @@ def _survivors(leader: int, known: set[psutil.Process]) -> set[psutil.Process]:
             if pid > 1 and os.getsid(pid) == leader:
                 found.add(psutil.Process(pid))
     descendants: set[psutil.Process] = set()
-    for process in sorted(found, key=lambda process: process.pid):
+    for process in _parents_first(found):
         if process not in descendants:
             with suppress(psutil.Error):
                 descendants.update(process.children(recursive=True))
@@ -87,14 +106,25 @@ def _is_alive(process: psutil.Process) -> bool:
         return False
 
 
-def _quietly(act: Callable[[], None]) -> None:
-    with suppress(psutil.Error):
-        act()
+def _parents_first(processes: set[psutil.Process]) -> list[psutil.Process]:
+    """In order of descent. The order of ids says nothing of that, because ids wrap around."""
+    parents = {}
+    for process in processes:
+        with suppress(psutil.Error):
+            parents[process.pid] = process.ppid()
+
+    def depth(process: psutil.Process) -> int:
+        pid, generations = process.pid, 0
+        while pid in parents and generations <= len(parents):
+            pid, generations = parents[pid], generations + 1
+        return generations
+
+    return sorted(processes, key=depth)
 
 
 def _main() -> None:
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1):
-        signal.signal(number, signal.SIG_IGN)  # a scheduler signals every process of a job
+        signal.signal(number, signal.SIG_IGN)  # A scheduler signals every process of a job.
     watched: dict[int, str] = {}
     for line in sys.stdin:
         kind, pid = line.split()
@@ -105,7 +135,7 @@ def _main() -> None:
     for process, kind in watched.items():
         if kind == "member":
             threading.Thread(target=end_session, args=(process,)).start()
-        else:  # it takes as long as it needs for its last checkpoint
+        else:  # A server gets as long as it needs for its last checkpoint.
             with suppress(OSError):
                 os.kill(process, signal.SIGTERM)
 
