@@ -1,12 +1,15 @@
-"""A real Slurm of one node, on a test host, with its configuration, state and key in a temporary folder."""
+"""A real Slurm of two test hosts, with its configuration, state and key in a temporary folder."""
 
 import os
+import shlex
 import shutil
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 
+from fractile_server.launcher.server_process import FRACTILE
 from namespaces import Network
 from server.launcher.runs import Runs, alive
 from servers import wait_for
@@ -21,15 +24,16 @@ pytestmark = [
 
 SCRIPT = Path(__file__).parents[2] / "deploy/slurm.sh"
 
+STEPS = 40_000
 CONFIGURATION = """
 ClusterName=test
-SlurmctldHost=node
+SlurmctldHost=node1
 SlurmUser=root
 AuthInfo=socket={folder}/munge.socket
 StateSaveLocation={folder}/state
-SlurmdSpoolDir={folder}/spool
+SlurmdSpoolDir={folder}/spool-%n
 SlurmctldPidFile={folder}/slurmctld.pid
-SlurmdPidFile={folder}/slurmd.pid
+SlurmdPidFile={folder}/slurmd-%n.pid
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 MpiDefault=none
@@ -39,25 +43,29 @@ SelectTypeParameters=CR_Core
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
 SlurmdParameters=config_overrides
 ReturnToService=2
-NodeName=node CPUs=4 RealMemory=4000
-PartitionName=short Nodes=node Default=YES State=UP
+MaxStepCount={steps}
+NodeName=node[1-2] CPUs=4 RealMemory=4000
+PartitionName=short Nodes=node[1-2] Default=YES State=UP
 """
 
 
 class Slurm:
-    def __init__(self, host, folder):
-        self.host = host
+    def __init__(self, network, folder):
+        self.host = host = network["node1"]
+        self._folder = folder
         self.env = {
+            "PYTHONPATH": os.environ.get("PYTHONPATH", ""),
             "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
             "HOME": str(folder),
             "SLURM_CONF": str(folder / "slurm.conf"),
         }
-        (folder / "slurm.conf").write_text(CONFIGURATION.format(folder=folder))
-        for name in ("state", "spool"):
+        (folder / "slurm.conf").write_text(CONFIGURATION.format(folder=folder, steps=STEPS))
+        for name in ("state", "spool-node1", "spool-node2"):
             (folder / name).mkdir()
-        # slurmd sets up cgroups whatever its plugins are. On this host alone, it finds none to change.
+        # slurmd sets up cgroups whatever its plugins are. On these hosts, it finds none to change.
         (folder / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")
-        host.run("mount", "--no-mtab", "-t", "tmpfs", "none", "/sys/fs/cgroup")
+        for node in network.hosts.values():
+            node.run("mount", "--no-mtab", "-t", "tmpfs", "none", "/sys/fs/cgroup")
         (folder / "munge.key").write_bytes(os.urandom(128))
         (folder / "munge.key").chmod(0o600)
         files = [f"--{kind}-file={folder}/munge.{kind}" for kind in ("key", "pid", "seed")]
@@ -66,15 +74,36 @@ class Slurm:
             "munged", "--foreground", "--force", f"--socket={socket}", *files, log=folder / "munged.log"
         )
         wait_for(socket.exists, "munged")
-        for daemon in ("slurmctld", "slurmd"):
-            host.start(daemon, "-D", log=folder / f"{daemon}.log", env=self.env)
-        wait_for(lambda: self("sinfo", "--noheader", "--format=%t", check=False) == "idle", "the node")
+        host.start("slurmctld", "-D", log=folder / "slurmctld.log", env=self.env)
+        for name, node in network.hosts.items():
+            node.start("slurmd", "-D", log=folder / f"slurmd-{name}.log", env=self.env)
+        wait_for(lambda: self("sinfo", "--noheader", "--format=%t", check=False) == "idle", "the nodes")
 
     def __call__(self, *arguments, env=None, **options):
         return self.host.run(*arguments, env=self.env | (env or {}), **options).stdout.strip()
 
     def jobs(self):
         return self("squeue", "--noheader", "--format=%i").split()
+
+    def steps(self, job, name):
+        lines = self("squeue", "--noheader", "--steps", f"--jobs={job}", "--format=%j %i").splitlines()
+        return [line.split()[1] for line in lines if line.split()[0] == name]
+
+    @contextmanager
+    def step_limit(self, most):
+        try:
+            yield self._reconfigure(most)
+        finally:
+            self._reconfigure(STEPS)
+
+    def _reconfigure(self, steps):
+        (self._folder / "slurm.conf").write_text(CONFIGURATION.format(folder=self._folder, steps=steps))
+        self("scontrol", "reconfigure")
+
+    def submit_script(self, runs, sizes, *options, **variables):
+        job = ["sbatch", "--parsable", *sizes, "--time=10", f"--output={runs.output}", SCRIPT]
+        arguments = [runs.study_file, *options, "--", *runs.solver]
+        return self(*job, *arguments, cwd=runs.folder, env={"STATE": str(runs.state), **variables})
 
     def outcome(self, job):
         wait_for(lambda: job not in self.jobs(), "the job to end", timeout=200)
@@ -83,10 +112,11 @@ class Slurm:
 
 @pytest.fixture(scope="module")
 def slurm(tmp_path_factory):
-    with Network("node") as network:
-        yield Slurm(network["node"], tmp_path_factory.mktemp("slurm"))
+    with Network("node1", "node2") as network:
+        yield Slurm(network, tmp_path_factory.mktemp("slurm"))
 
 
+@pytest.mark.soak
 def test_members_as_jobs_of_which_one_is_cancelled(slurm, tmp_path):
     runs = Runs(tmp_path)
     runs.declare(6)
@@ -119,9 +149,7 @@ def test_the_script_checkpoints_on_a_signal_and_resumes(slurm, tmp_path):
     runs.misbehave("hold-3-once")
 
     def submit():
-        job = ["sbatch", "--parsable", "--ntasks=2", "--time=10", f"--output={runs.output}", SCRIPT]
-        arguments = [runs.study_file, "--design", "sobol", "--", *runs.solver]
-        return slurm(*job, *arguments, cwd=tmp_path, env={"STATE": str(runs.state), "WORKERS": "2"})
+        return slurm.submit_script(runs, ["--ntasks=2"], "--design", "sobol", WORKERS="2")
 
     job = submit()
     wait_for((tmp_path / "holding-3").exists, "member 3", timeout=150)
@@ -139,3 +167,64 @@ def test_the_script_checkpoints_on_a_signal_and_resumes(slurm, tmp_path):
     assert all(runs.starts()[member] == before[member] for member in done)
     runs.check_results(range(6))
     runs.check_no_secrets()
+
+
+def nodes_of_each_run(runs):
+    """The nodes of the two ranks, for each run of each member."""
+    hosts = [[start["host"] for start in starts] for starts in runs.starts().values()]
+    return [set(each[first : first + 2]) for each in hosts for first in range(0, len(each), 2)]
+
+
+def test_the_script_replaces_its_workers_and_keeps_each_member_on_one_node(slurm, tmp_path):
+    runs = Runs(tmp_path)
+    runs.declare(5)
+    runs.misbehave("hold-2-once")
+    job = slurm.submit_script(runs, ["--nodes=2", "--ntasks-per-node=2"], "--retries", 0, RANKS="2")
+    wait_for((tmp_path / "holding-2").exists, "member 2", timeout=150)
+    with runs.study() as study:
+        assert {worker["host"] for worker in study.info()["workers"]} == {"node1", "node2"}
+    slurm("scancel", "--signal=KILL", *slurm.steps(job, "workers"))
+    runs.release(2)
+    assert slurm.outcome(job) == "COMPLETED", runs.output.read_text()
+    assert "The workers' step has ended; starting another" in runs.output.read_text()
+    runs.check_results(range(5))
+    nodes = nodes_of_each_run(runs)
+    assert len(nodes) > 5 and set(map(frozenset, nodes)) == {frozenset({"node1"}), frozenset({"node2"})}
+
+
+def test_a_launcher_that_is_itself_a_job_replaces_a_job_that_never_joins(slurm, tmp_path):
+    runs = Runs(tmp_path)
+    runs.declare(3)
+    die_once = f"job_script_prologue=mkdir {tmp_path}/died && exit 1"
+    options = ["--scheduler", "slurm", "--jobs", 1, "--ranks", 2, "--retries", 0, "--job-option", die_once]
+    line = [*FRACTILE, "run", runs.study_file, "--state", runs.state, *options, "--", "srun", *runs.solver]
+    # It leaves one core of its node free, and a job of two ranks must not be split to fill that gap.
+    outer = ["--nodes=1", "--ntasks=1", "--cpus-per-task=3", "--mem-per-cpu=100", f"--output={runs.output}"]
+    job = slurm("sbatch", "--parsable", *outer, "--wrap", shlex.join(map(str, line)), cwd=tmp_path)
+    assert slurm.outcome(job) == "COMPLETED", runs.output.read_text()
+    runs.check_results(range(3))
+    assert (tmp_path / "died").exists() and list(map(len, nodes_of_each_run(runs))) == [1, 1, 1]
+
+
+@pytest.mark.soak
+def test_the_script_stops_at_the_limit_on_steps_and_resumes(slurm, tmp_path):
+    runs = Runs(tmp_path)
+    runs.declare(6)
+    with slurm.step_limit(5):
+        assert slurm.outcome(slurm.submit_script(runs, ["--ntasks=1"], "--retries", 0)) == "FAILED"
+        said = runs.output.read_text()
+        assert "Step limit reached" in said and "0 failed, and 2 were still waiting" in said
+        assert slurm.outcome(slurm.submit_script(runs, ["--ntasks=1"], "--retries", 0)) == "COMPLETED"
+    assert runs.times_started() == [1] * 6
+    runs.check_results(range(6))
+
+
+@pytest.mark.soak
+def test_a_job_at_the_limit_on_steps_is_replaced(slurm, tmp_path):
+    runs = Runs(tmp_path)
+    runs.declare(4)
+    options = ["--scheduler", "slurm", "--jobs", 1, "--retries", 0]
+    with slurm.step_limit(2):
+        runs.run(*options, command=["srun", *runs.solver], host=slurm.host, env=slurm.env)
+    assert runs.times_started() == [1] * 4
+    runs.check_results(range(4))

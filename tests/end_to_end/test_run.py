@@ -3,15 +3,18 @@
 import csv
 import os
 import pty
+import re
 import shlex
 import shutil
 import signal
 import subprocess
 import sys
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray
 from typer.testing import CliRunner
 
 import fractile
@@ -19,6 +22,7 @@ from fractile_server.cli import app
 from fractile_server.launcher.server_process import FRACTILE
 from fractile_server.storage.folder import is_served
 from manual import blocks
+from server.launcher import solver
 from server.launcher.runs import Runs, alive
 from servers import wait_for
 
@@ -54,7 +58,9 @@ def test_failures_are_retried_named_and_made_up_later(runs):
     (runs.folder / "shirk-3").unlink()
     (runs.folder / "fail-4").unlink()
     runs.declare(9)
-    assert "9 of 9 members done" in runs.run("--design", "lhs")
+    said = runs.run("--design", "lhs")
+    assert "Running the remaining 4 of 9 members" in said and "9 of 9 members done" in said
+    assert "Warning" not in said and "ompil" not in said
     assert runs.times_started() == [1, 2, 2, 3, 3, 1, 1, 1, 1]
     runs.check_results(range(9))
 
@@ -75,6 +81,57 @@ def test_a_run_that_is_stopped_resumes(runs, stop):
     assert runs.times_started() == [1, 1, 2, 1]
     runs.check_results(range(4))
     runs.check_no_secrets()
+
+
+def test_a_request_for_a_checkpoint_during_the_start_is_harmless(runs):
+    runs.declare(2)
+    runs.start()
+    status = Path(f"/proc/{runs.process.pid}/status")
+
+    def caught_signals():
+        return int(re.search(r"SigCgt:\s*(\w+)", status.read_text())[1], 16)
+
+    wait_for(lambda: caught_signals() >> (signal.SIGUSR1 - 1) & 1, "a handler")
+    assert "numpy" not in status.with_name("maps").read_text()  # The slow imports are still to come.
+    while not runs.starts():
+        runs.process.send_signal(signal.SIGUSR1)
+        with suppress(subprocess.TimeoutExpired):
+            assert runs.process.wait(0.1) is None, runs.output.read_text()
+    assert "2 of 2 members done" in runs.finish()
+
+
+def test_a_diverged_member_is_not_retried_and_the_others_go_on(runs):
+    runs.declare(5, "valid_range = [0.0, 1000.0]")
+    runs.misbehave("blow-1")
+    said = runs.run("-j", 4, status=3)
+    assert runs.times_started() == [1] * 5
+    assert "4 of the 5 members will run at once" in said and "4 of 5 members done, 1 diverged" in said
+    warning, verdict = said.splitlines()[-2:]
+    assert warning.startswith("Warning: ") and verdict.endswith("the maps describe only the others: 1")
+    with runs.study() as study:
+        survivors = [solver.field(runs.starts()[member][0]["K"], 1) for member in (0, 2, 3, 4)]
+        np.testing.assert_allclose(study.statistic("y", "mean", 1), np.mean(survivors, axis=0), rtol=1e-12)
+        assert all(warning in said for warning in study.info()["warnings"])
+
+
+def test_a_resume_with_another_model_warns_for_good(runs):
+    script = Path(shutil.copy(solver.__file__, runs.folder))
+    command = [sys.executable, script.name, *runs.solver[2:]]
+    runs.declare(2)
+    runs.run(command=command)
+
+    script.write_text(script.read_text().replace("+ step", "+ 2 * step"))
+    said = runs.run(command=command)
+    assert "Nothing to run" in said and "Running" not in said and "pool" not in said
+    assert "solver.py changed, but the maps are still those of the earlier model" in said
+
+    runs.declare(3)
+    said = runs.run(command=command)
+    assert "with 2 members done, the study was resumed after solver.py changed" in said.splitlines()[-1]
+    with runs.study() as study:
+        assert [warning for warning in study.info()["warnings"] if "may pool two models" in warning]
+    with xarray.open_dataset(runs.state / "results.nc") as results:
+        assert "may pool two models" in results.attrs["warnings"]
 
 
 def test_what_crashes_lose_runs_again_and_nothing_else(runs):
@@ -143,6 +200,10 @@ def test_a_spreadsheet_gives_the_same_study_as_a_clean_file(runs):
         ("--scheduler slrum -- true", "takes slurm, pbs or an address"),
         ("--scheduler slurm --host 127.0.0.1 -- true", "needs --jobs"),
         ("--job-option queue=short -- true", "goes with --scheduler slurm"),
+        ("--scratch /tmp -- true", "goes with --template"),
+        ("--template absent -- true", "absent is not one"),
+        ("--server x --workers 2 -- true", "--workers is for a server that `fractile run` starts"),
+        ("--server tcp://127.0.0.1:1 -- true", "takes the server's connection.env"),
     ],
 )
 def test_mistakes_show_before_anything_starts(runs, arguments, words):

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
@@ -25,11 +25,20 @@ from fractile_server.cli.options import (
 from fractile_server.support.console import console
 
 if TYPE_CHECKING:
-    from fractile_protocol.study import StudySpec
-    from fractile_server.launcher.design.csv_inputs import InputTable
     from fractile_server.launcher.design.design import Design
 
 T = TypeVar("T")
+
+_OF_OWN_SERVER = {
+    "workers",
+    "remote_workers",
+    "port",
+    "advertise",
+    "secure",
+    "allow_host",
+    "checkpoint_every",
+    "queue_mib",
+}
 
 
 class Sampling(StrEnum):
@@ -44,6 +53,7 @@ class Mark(StrEnum):
 
 
 def run(
+    context: typer.Context,
     study_file: StudyFile,
     command: Annotated[
         list[str] | None,
@@ -54,6 +64,18 @@ def run(
     state: Annotated[Path, Option(help="The folder for checkpoints, logs and results.nc.")] = Path(
         "fractile-state"
     ),
+    template: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="Run each member in a copy of DIR, with NAME.j2 rendered as NAME."),
+    ] = None,
+    scratch: Annotated[
+        str | None, Option(metavar="DIR", help="Where those copies go. Default: the state folder.")
+    ] = None,
+    keep_failed: Annotated[int, Option(min=0, help="The most copies of failed members to keep.")] = 5,
+    server: Annotated[
+        str | None,
+        Option(help="Feed a server that is up: its connection.env, its state folder or its URL."),
+    ] = None,
     members: Annotated[
         int | None,
         Option(min=1, help="How many run the solver. Default: the study's, or the rows of --inputs."),
@@ -83,7 +105,7 @@ def run(
         float | None, Option(min=0.001, metavar="SECONDS", help="End a member that takes longer.")
     ] = None,
     keep_going: Annotated[
-        bool, Option("--keep-going", help="Go on even if 20 members fail before any is done.")
+        bool, Option("--keep-going", help="Go on even if 20 members fail or diverge before any is done.")
     ] = False,
     until_width: Annotated[
         list[str] | None,
@@ -118,33 +140,59 @@ def run(
 
     The same command resumes it. SIGUSR1 writes a checkpoint; SIGTERM and Ctrl-C write one and stop.
     """
-    from fractile_server.launcher.command import Command
+    from fractile_server.launcher.campaign import CampaignOptions
+    from fractile_server.launcher.command import Command, mentioned
     from fractile_server.launcher.design.design import DesignOptions, make_design
-    from fractile_server.launcher.launch import Launch, RunOptions, default_host
+    from fractile_server.launcher.design.table_checks import read_inputs
+    from fractile_server.launcher.executors.choose import Placement, default_host, make_executor
+    from fractile_server.launcher.external import ExternalServer
+    from fractile_server.launcher.launch import Launch, Plan
     from fractile_server.launcher.precision import Precision
-    from fractile_server.launcher.supervisor import ServerOptions
+    from fractile_server.launcher.solver import Solver
+    from fractile_server.launcher.supervisor import ServerOptions, ServerSupervisor
+    from fractile_server.launcher.template.decks import Decks
     from fractile_server.readers.study_file import read_study
+    from fractile_server.transport.network import WILDCARDS, split_address
 
-    if not (command or dry_run):
-        raise UsageError("give the command that runs one member: fractile run STUDY -- COMMAND...")
-    if inputs and design:
-        raise UsageError("--design draws the inputs and --inputs reads them: give one of the two")
-    if decimal and not inputs:
-        raise UsageError("--decimal goes with --inputs")
+    _check_combinations(context)
     if not math.isfinite((timeout or 0) + patience):
         raise UsageError("--timeout and --patience take a finite number of seconds")
-    study = read_study(study_file)
-    table = _read_inputs(inputs, study, command or [], decimal) if inputs else None
+    study, words = read_study(study_file), command or []
+    own_files = [path for path in (study_file, state, inputs) if path]
+    decks = Decks(template, study, own_files, scratch, keep_failed) if template else None
+    table = None
+    if inputs:
+        names = [*mentioned(words), *(decks.template.names if decks else ())]
+        table = read_inputs(inputs, study, names, {Mark.POINT: ".", Mark.COMMA: ",", None: None}[decimal])
+        for note in table.notes:
+            console(stderr=True).print(note)
     extras = _pairs("--control", [each if "=" in each else f"{each}=0" for each in control or ()], _count)
     request = DesignOptions(members, (design or Sampling.RANDOM).value, seed, table, extras)
-    planned = make_design(study, request, state)
+    external = ExternalServer(server, study, state) if server else None
+    planned = make_design(study, request, state, external.seen() if external else None)
     order = planned.order(seed)
-    filled = Command(command or [], planned.names, planned.controls)
+    first = planned.member(order[0])
+    solver = Solver(Command(words, first, planned.controls), decks, timeout, own_files)
+    if decks:
+        decks.template.check(first)
     precision = Precision(study, _pairs("--until-width", until_width or [], float), confidence)
     if dry_run:
         return _print_design(planned, order)
-    server = ServerOptions(
-        host or default_host(scheduler),
+    if scheduler is None:
+        solver.check_program(first)
+
+    options = CampaignOptions(retries, patience, keep_going, precision if until_width else None)
+    launch = Launch(Plan(study, planned, order, solver, options, jobs, confidence), state)
+    for warning in solver.warnings(study, first):
+        launch.warn(warning)
+    if external:
+        server_host = split_address(external.settings["FRACTILE_ADDRESS"])[0]
+    else:
+        server_host = host = host or default_host(scheduler)
+    own_host = split_address(advertise)[0] if advertise and host in WILDCARDS else host
+    placement = Placement(scheduler, jobs, ranks, _job_options(job_option or []))
+    own_server = ServerOptions(
+        server_host,
         port,
         workers,
         remote_workers,
@@ -154,49 +202,34 @@ def run(
         checkpoint_every,
         queue_mib,
     )
-    options = RunOptions(
-        jobs,
-        ranks,
-        retries,
-        timeout,
-        patience,
-        keep_going,
-        confidence,
-        scheduler,
-        _job_options(job_option or []),
+
+    def start_server() -> ServerSupervisor:
+        launch.say("Starting the server")
+        return ServerSupervisor(study_file, state, own_server, launch.say)
+
+    status = launch.run(
+        external.session if external else start_server,
+        lambda: make_executor(placement, state, server_host, own_host),
     )
-    launch = Launch(study_file, state, server, options)
-    raise typer.Exit(launch.run(planned, order, filled, precision if until_width else None))
+    raise typer.Exit(status)
 
 
-def _read_inputs(path: Path, study: "StudySpec", command: list[str], decimal: Mark | None) -> "InputTable":
-    from fractile_server.launcher.command import mentioned
-    from fractile_server.launcher.design.csv_inputs import read_table
-
-    required = {name: (-math.inf, math.inf) for view in study.conditional.values() for name in view.at}
-    required |= {name: law.support for name, law in study.inputs.items()}
-    table = read_table(
-        path, required, mentioned(command), {Mark.POINT: ".", Mark.COMMA: ",", None: None}[decimal]
-    )
-    for note in (*table.notes, *_implausible(table, study)):
-        console(stderr=True).print(note)
-    return table
-
-
-def _implausible(table: "InputTable", study: "StudySpec") -> Iterator[str]:
-    """Values that an input's law would never give, which is how a mistake of units looks."""
-    import numpy as np
-
-    from fractile.robustness import law_from_spec
-
-    for name, spec in study.inputs.items():
-        law, ends, values = law_from_spec(spec), spec.support, table.columns[name]
-        likely = law.ppf(np.array([1e-9, 1 - 1e-9]))
-        low, high = np.where(np.isfinite(ends), ends, likely)
-        if far := [row for row, value in enumerate(values) if not low <= value <= high]:
-            yield (
-                f"Warning: {table.path}, line {table.lines[far[0]]}: {name} = {values[far[0]]:g} is far "
-                f"outside its law ({len(far):,} such in all). Are the units right?"
+def _check_combinations(context: typer.Context) -> None:
+    """Refuse options that would otherwise be ignored."""
+    sources = {name: context.get_parameter_source(name) for name in context.params}
+    given = {name for name, source in sources.items() if source and source.name == "COMMANDLINE"}
+    if not (context.params["command"] or "dry_run" in given):
+        raise UsageError("give the command that runs one member: fractile run STUDY -- COMMAND...")
+    if {"inputs", "design"} <= given:
+        raise UsageError("--design draws the inputs and --inputs reads them: give one of the two")
+    for name, needed in {"decimal": "inputs", "scratch": "template", "keep_failed": "template"}.items():
+        if name in given and needed not in given:
+            raise UsageError(f"--{name.replace('_', '-')} goes with --{needed}")
+    if "server" in given:
+        for name in sorted(given & (_OF_OWN_SERVER | (set() if "scheduler" in given else {"host"}))):
+            raise UsageError(
+                f"--{name.replace('_', '-')} is for a server that `fractile run` starts, "
+                "and --server names one that is up already"
             )
 
 

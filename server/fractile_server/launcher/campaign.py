@@ -7,6 +7,7 @@ import queue
 import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -22,6 +23,8 @@ HOPELESS = 20  # If this many members fail for good or diverge before any is don
 
 _TICK = 0.5  # Seconds between audits while members are running.
 _AUDIT_SHARE = 0.1  # Audits of a large study are spaced out to take at most this share of the time.
+_CHECKPOINT_SHARE = 0.02  # The same, for the checkpoints after each tenth of the members.
+_MEMBERS_IN_A_CHECKPOINT = 10  # The fewest new members that are worth such a checkpoint.
 _RESTARTS = 5  # The most restarts of the server with no new member done in between.
 
 Task = TypeVar("Task")
@@ -92,7 +95,8 @@ class Campaign(Generic[Task]):
         self._audit_due = 0.0
         self._down_since: float | None = None
         self._workers: list[str] | None = None
-        self._most_done = self._restarts = 0
+        self._most_done = self._restarts = self._done_at_checkpoint = 0
+        self._checkpoint_due = time.monotonic() + 1
 
     @property
     def is_hopeless(self) -> bool:
@@ -111,6 +115,7 @@ class Campaign(Generic[Task]):
                     self._audit()
                     if self._is_over() and self._is_over_on_disk():
                         return conclude() if conclude else None
+                    self._checkpoint_if_cheap()
             except UnavailableError as error:
                 if self._recover(str(error)):
                     continue
@@ -130,6 +135,17 @@ class Campaign(Generic[Task]):
         self._server.study.checkpoint()
         self._audit(final=True)
         return self._is_over()
+
+    def _checkpoint_if_cheap(self) -> None:
+        """A short study ends before the server's first timed checkpoint, so a rewind would lose all of it."""
+        started, done = time.monotonic(), len(self.schedule.done)
+        if done - self._done_at_checkpoint < max(len(self.schedule.order) / 10, _MEMBERS_IN_A_CHECKPOINT):
+            return
+        if started >= self._checkpoint_due:
+            with suppress(StateError):  # The server lists a failed checkpoint among the study's warnings.
+                self._server.study.checkpoint()
+            self._done_at_checkpoint = done
+            self._checkpoint_due = started + (time.monotonic() - started) / _CHECKPOINT_SHARE
 
     def _work(self, until: float) -> None:
         schedule = self.schedule
@@ -190,6 +206,7 @@ class Campaign(Generic[Task]):
                 schedule.enough = precision.check(self._server.study, len(schedule.done))
         finally:
             if first:
+                self._done_at_checkpoint = len(schedule.done)
                 self._observer.started(schedule)
         self._down_since = None
         self._audit_due = started + (time.monotonic() - started) / _AUDIT_SHARE

@@ -1,7 +1,6 @@
 """What `fractile run` prints: a bar on a terminal, and a line now and then in a job's output."""
 
 import time
-from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -9,11 +8,10 @@ from pathlib import Path
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
 
 from fractile_server.launcher.campaign import Observer
-from fractile_server.launcher.executors.attempt import log_path
-from fractile_server.launcher.schedule import LOST, Schedule
+from fractile_server.launcher.schedule import DIVERGED, LOST, Schedule
 from fractile_server.support.console import console, ranges
 
-_LINE_EVERY = 15.0  # seconds
+_LINE_EVERY = 15.0  # Seconds between lines of progress, when the output is not a terminal.
 _SETBACKS_SHOWN = 20
 
 
@@ -37,8 +35,8 @@ class Display(Observer):
         self._setbacks = 0
 
     def say(self, text: str, style: str | None = None) -> None:
-        with suppress(OSError):  # the terminal may be gone, and the checkpoint is yet to be written
-            self._out.print(text, style=style)
+        with suppress(OSError):  # The terminal may be gone, and the checkpoint must still be written.
+            self._out.print(printable(text), style=style)
 
     def warn(self, text: str) -> None:
         self.say(f"Warning: {text}", "yellow")
@@ -49,14 +47,16 @@ class Display(Observer):
         self._waiting = cause
 
     def progress(self, schedule: Schedule) -> None:
-        done, total = len(schedule.done), len(schedule.order)
+        total = len(schedule.order)
+        done, ended = len(schedule.done), total - schedule.unfinished
         line = f"{done:,} of {total:,} members done, {len(schedule.running):,} running"
-        line += f", {len(schedule.failed):,} failed" if schedule.failed else ""
+        others = {"failed": schedule.failed, "diverged": schedule.diverged, "excluded": schedule.excluded}
+        line += "".join(f", {len(members):,} {word}" for word, members in others.items() if members)
         if self._out.is_terminal:
             if not self._bar.tasks:
-                self._bar.add_task(line, total=total, completed=done)
+                self._bar.add_task(line, total=total, completed=ended)
                 self._bar.start()
-            self._bar.update(self._bar.task_ids[0], description=line, completed=done)
+            self._bar.update(self._bar.task_ids[0], description=line, completed=ended)
         elif line != self._last_line and time.monotonic() - self._printed > _LINE_EVERY:
             self._last_line, self._printed = line, time.monotonic()
             self.say(line)
@@ -65,25 +65,13 @@ class Display(Observer):
         if lost := sorted(member for member, cause in causes.items() if cause == LOST):
             self.say(f"Lost in a crash, and to run again: members {ranges(lost)}")
         for member, cause in causes.items():
-            if cause != LOST:
-                self._setbacks += 1
-                if self._setbacks <= _SETBACKS_SHOWN:
-                    self.say(
-                        f"Member {member} {cause}; {'giving up' if member in schedule.failed else 'retrying'}"
-                    )
-                elif self._setbacks == _SETBACKS_SHOWN + 1:
-                    self.say(f"Further failures are only in the logs, in {self._state / 'logs'}")
-
-    def failures(self, causes: Mapping[int, str]) -> None:
-        """The members by cause, with the end of the first one's log."""
-        groups = defaultdict(list)
-        for member in sorted(causes):
-            groups[causes[member]].append(member)
-        for cause, members in groups.items():
-            log = log_path(self._state, members[0])
-            self.say(f"\nMember{'s' * (len(members) > 1)} {ranges(members)}: {cause}. The end of {log}:")
-            for line in _tail(log):
-                self.say(f"    {line}", "dim")
+            if cause == LOST:
+                continue
+            self._setbacks += 1
+            if self._setbacks <= _SETBACKS_SHOWN:
+                self.say(f"Member {member} {cause}; {_what_follows(member, cause, schedule)}")
+            elif self._setbacks == _SETBACKS_SHOWN + 1:
+                self.say(f"Further failures are only in the logs, in {self._state / 'logs'}")
 
     def close(self) -> None:
         if self._bar.live.is_started:
@@ -91,11 +79,12 @@ class Display(Observer):
                 self._bar.stop()
 
 
-def _tail(log: Path) -> list[str]:
-    try:
-        with log.open("rb") as file:
-            file.seek(max(file.seek(0, 2) - 2000, 0))
-            lines = file.read().decode(errors="replace").splitlines()[-8:]
-    except OSError:
-        return []
-    return ["".join(letter if letter.isprintable() else " " for letter in line) for line in lines]
+def printable(text: str) -> str:
+    """A solver's output and file names must not be able to send control codes to the terminal."""
+    return "".join(letter if letter.isprintable() or letter == "\n" else " " for letter in text)
+
+
+def _what_follows(member: int, cause: str, schedule: Schedule) -> str:
+    if cause == DIVERGED:
+        return "it is not run again"
+    return "giving up" if member in schedule.failed else "retrying"

@@ -1,209 +1,168 @@
-"""One whole `fractile run`: the checks, the server, the engine, the signals and the report."""
+"""One whole `fractile run`: a campaign with its server, its executor, its signals and its results."""
 
-import os
-import shutil
 import signal
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from fractile_protocol.errors import StateError, UsageError
-from fractile_server.launcher.campaign import HOPELESS, Campaign, CampaignOptions
-from fractile_server.launcher.command import Command
+from fractile_protocol.errors import FractileError, StateError
+from fractile_protocol.study import StudySpec
+from fractile_server.launcher.advice import order_advice
+from fractile_server.launcher.campaign import Campaign, CampaignOptions
 from fractile_server.launcher.design.design import Design
 from fractile_server.launcher.display import Display
 from fractile_server.launcher.executors.attempt import Attempt
 from fractile_server.launcher.executors.base import Executor
-from fractile_server.launcher.executors.local import LocalExecutor
-from fractile_server.launcher.precision import Precision
-from fractile_server.launcher.supervisor import ServerOptions, ServerSupervisor
-from fractile_server.support.console import ranges
-from fractile_server.transport import network
+from fractile_server.launcher.provenance import Provenance
+from fractile_server.launcher.report import RESULTS, report
+from fractile_server.launcher.schedule import Schedule
+from fractile_server.launcher.solver import Solver
+from fractile_server.launcher.study_server import StudyServer
+from fractile_server.launcher.template.folders import clear_scratch
 
-RESULTS = "results.nc"
-
-_BATCH_SYSTEMS = ("slurm", "pbs")
 _STOPS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-_CLIENT_TUNING = ("FRACTILE_TIMEOUT", "FRACTILE_BUFFER")  # a Dask worker has an environment of its own
 
 
 @dataclass(frozen=True)
-class RunOptions:
+class Plan:
+    """What the command line asks to run. `jobs` is None if the executor decides."""
+
+    study: StudySpec
+    design: Design
+    order: list[int]
+    solver: Solver
+    options: CampaignOptions
     jobs: int | None
-    ranks: int
-    retries: int
-    timeout: float | None
-    patience: float
-    keep_going: bool
     confidence: float
-    scheduler: str | None
-    job_options: Mapping[str, list[str]]
 
 
-def default_host(scheduler: str | None) -> str:
-    """The interface on which the members of `scheduler` can reach this host."""
-    if scheduler is None:
-        return "127.0.0.1"
-    if scheduler not in _BATCH_SYSTEMS:
-        return network.address_towards(_scheduler_host(scheduler))
-    if network.is_loopback(address := network.resolve(network.own_name())):
-        raise UsageError(f"this host's name stands for {address}, which jobs cannot reach: give --host")
-    return address
+class Launch(Display):
+    """Observes its own campaign, to do what has to wait until the server has said what it holds."""
 
-
-def _scheduler_host(scheduler: str) -> str:
-    host, port = network.split_address(scheduler)
-    if port is None:
-        raise UsageError(
-            f"--scheduler takes slurm, pbs or an address like tcp://host:8786, not {scheduler!r}"
-        )
-    return host
-
-
-class Launch:
-    def __init__(self, study_file: Path, state: Path, server: ServerOptions, options: RunOptions) -> None:
-        self._study_file, self._state, self._server, self._options = study_file, state, server, options
-        self._display = Display(state)
-        self._service: ServerSupervisor | None = None
-        self._stopping = False
+    def __init__(self, plan: Plan, state: Path) -> None:
+        super().__init__(state)
+        self._plan = plan
+        self._server: StudyServer | None = None
+        self._provenance: Provenance | None = None
+        self._warnings: list[str] = []
+        self._advised = self._stopping = False
         self._signal = 0
 
-    def run(self, design: Design, order: list[int], command: Command, precision: Precision | None) -> int:
+    def run(
+        self,
+        open_server: Callable[[], AbstractContextManager[StudyServer]],
+        make_executor: Callable[[], Executor[Attempt]],
+    ) -> int:
         """Returns the exit status."""
-        options, display = self._options, self._display
-        program = command.arguments(design.member(order[0]))[0]
-        if options.scheduler is None and not shutil.which(program):
-            hint = (
-                f"make it executable and write ./{program}" if Path(program).exists() else "it was not found"
-            )
-            raise UsageError(f"cannot run {program!r}: {hint}. The command does not go through a shell.")
         self._take_signals()
         try:
             with ExitStack() as stack:
                 try:
-                    campaign = self._prepare(stack, order, design, command, precision)
-                    campaign.run(lambda: self._conclude(campaign))
+                    campaign = self._prepare(stack, open_server, make_executor())
+                    campaign.run(lambda: self._conclude(campaign.schedule))
                 finally:
                     self._stopping = True
         except KeyboardInterrupt:
-            display.say(f"Stopped. Run the same command again to resume from {self._state}.")
+            for warning in self._warnings:
+                self.warn(warning)
+            self.say(f"Stopped. Run the same command again to resume from {self._state}.")
             if (self._state / RESULTS).exists():
-                display.warn(f"{self._state / RESULTS} is still that of an earlier run.")
+                self.warn(f"{self._state / RESULTS} is still that of an earlier run.")
             return 128 + self._signal
-        return self._report(campaign, precision)
+        return report(self, self._state, campaign, self._plan.options.precision, self._warnings)
+
+    def started(self, schedule: Schedule) -> None:
+        assert self._server
+        provenance = Provenance(self._server, self._plan.solver.model())
+        total, left = len(schedule.order), len(schedule.owed)
+        if not schedule.has_next:
+            cause = "the intervals are narrow enough" if schedule.unfinished else "no member is left"
+            self.say(f"Nothing to run: {cause}. The study is in {self._state}.")
+            if differences := provenance.differences():
+                self.warn(
+                    f"{differences}, but the maps are still those of the earlier model. "
+                    "To run the new one, give another --state."
+                )
+            return
+        if warning := provenance.begin():
+            self.warn(warning)
+        self._provenance = provenance
+        members = f"{total:,} members" if left == total else f"the remaining {left:,} of {total:,} members"
+        self.say(f"Running {members}; the maps are at {self._server.settings['FRACTILE_URL']}")
+        self._advise(min(self._plan.jobs or 0, left), total)
+
+    def progress(self, schedule: Schedule) -> None:
+        self._advise(len(schedule.running), len(schedule.order))  # A Dask cluster may grow at any time.
+        super().progress(schedule)
+
+    def _advise(self, at_once: int, members: int) -> None:
+        if not self._advised and (advice := order_advice(self._plan.study, at_once, members)):
+            self._advised = True
+            self.warn(advice)
 
     def _prepare(
         self,
         stack: ExitStack,
-        order: list[int],
-        design: Design,
-        command: Command,
-        precision: Precision | None,
+        open_server: Callable[[], AbstractContextManager[StudyServer]],
+        executor: Executor[Attempt],
     ) -> Campaign[Attempt]:
-        options, display, state = self._options, self._display, self._state.absolute()
-        engine = self._engine()
-        stack.callback(engine.close)
-        display.say("Starting the server (the first time, it compiles its kernels)")
-        service = self._service = stack.enter_context(
-            ServerSupervisor(self._study_file, self._state, self._server)
-        )
-        stack.callback(engine.cancel)  # the members end while the last checkpoint is written
-        stack.callback(display.close)
-        design.save(state)  # only now: the server's lock shows that no other run has the folder
+        plan, state = self._plan, self._state.absolute()
+        cleanup = stack.enter_context(ExitStack())  # This runs last, when no member is left.
+        stack.callback(executor.close)
+        server = self._server = stack.enter_context(open_server())
+        stack.push(lambda kind, *_: self._wind_up() if kind else None)
+        stack.callback(executor.cancel)  # The members end while the last checkpoint is written.
+        stack.callback(self.close)
+        # Nothing is written before this point, where a lock shows that no other run has the folder.
+        plan.design.save(state)
         try:
             (state / "logs").mkdir(exist_ok=True)
         except OSError as error:
             raise StateError(f"cannot make {state / 'logs'}: {error.strerror}") from None
-        display.say(f"Running {len(order):,} members; the maps are at {service.settings['FRACTILE_URL']}")
-        tuning = {name: os.environ[name] for name in _CLIENT_TUNING if name in os.environ}
-        folder = Path.cwd()
+        if plan.solver.decks:
+            clear_scratch(state, plan.solver.decks.scratch)
+            cleanup.callback(clear_scratch, state, plan.solver.decks.scratch)
 
-        def attempt(number: int) -> Attempt:
-            member = design.member(number)
-            arguments, environment = command.arguments(member), tuning | command.environment(member)
-            return Attempt(number, arguments, environment, service.settings, state, folder, options.timeout)
+        def attempt(member: int) -> Attempt:
+            if self._provenance:
+                self._provenance.watch()
+            return plan.solver.attempt(plan.design.member(member), server)
 
-        limits = CampaignOptions(options.retries, options.patience, options.keep_going, precision)
-        return Campaign(service, engine, attempt, design, order, limits, display)
+        return Campaign(server, executor, attempt, plan.design, plan.order, plan.options, self)
 
-    def _engine(self) -> Executor[Attempt]:
-        options, host = self._options, self._server.host
-        if options.job_options and options.scheduler not in _BATCH_SYSTEMS:
-            raise UsageError("--job-option goes with --scheduler slurm or --scheduler pbs")
-        if options.scheduler is None:
-            cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-            return LocalExecutor(options.jobs or max((cores or 1) // options.ranks, 1))
-        try:
-            if options.scheduler not in _BATCH_SYSTEMS:
-                from fractile_server.launcher.executors.dask import DaskExecutor
+    def _conclude(self, schedule: Schedule) -> None:
+        from fractile_server.results.export import export
 
-                _scheduler_host(options.scheduler)
-                return DaskExecutor(options.scheduler, options.jobs, host)
-            from fractile_server.launcher.executors.jobqueue import BatchExecutor, make_cluster
+        assert self._server
+        self.close()
+        if self._provenance:
+            self._provenance.end()
+        study, self._warnings = self._server.study, []
+        if schedule.done:
+            export(study, self._state / RESULTS, confidence=self._plan.confidence, warn=self._warnings.append)
+        else:
+            self._warnings = study.info()["warnings"]
 
-            if not options.jobs:
-                raise UsageError(
-                    f"--scheduler {options.scheduler} needs --jobs: how many to keep in the queue"
-                )
-            if host in network.WILDCARDS:  # given one of those, Dask would look for its address in public
-                advertised = self._server.advertise
-                host = network.split_address(advertised)[0] if advertised else default_host(options.scheduler)
-            state, address = self._state.absolute(), network.bracket(network.resolve(host))
-            cluster = make_cluster(options.scheduler, address, options.ranks, options.job_options, state)
-            return BatchExecutor(cluster, options.jobs, self._server.host)
-        except ImportError as error:
-            raise UsageError(f"--scheduler needs Dask ({error}): pip install 'fractile[dask]'") from None
+    def _wind_up(self) -> None:
+        """After an interruption or an error, as far as the server still answers."""
+        assert self._server
+        with suppress(FractileError):
+            if self._provenance:
+                self._provenance.end(interrupted=True)
+            self._warnings = self._server.study.info()["warnings"]
 
     def _take_signals(self) -> None:
         def stop(number: int, _: object) -> None:
-            if not self._stopping:  # nothing may cut the last checkpoint short
+            if not self._stopping:  # Nothing may cut the last checkpoint short.
                 self._stopping, self._signal = True, number
                 raise KeyboardInterrupt
 
         def checkpoint(*_: object) -> None:
-            if self._service:
-                self._service.request_checkpoint()
+            if self._server:
+                self._server.request_checkpoint()
 
         for number in _STOPS:
-            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # As under nohup.
                 signal.signal(number, stop)
         signal.signal(signal.SIGUSR1, checkpoint)
-
-    def _conclude(self, campaign: Campaign[Attempt]) -> None:
-        from fractile_server.results.export import export
-
-        self._display.close()
-        assert self._service
-        if campaign.schedule.done:  # it also prints the study's warnings
-            export(self._service.study, self._state / RESULTS, confidence=self._options.confidence)
-
-    def _report(self, campaign: Campaign[Attempt], precision: Precision | None) -> int:
-        display, schedule = self._display, campaign.schedule
-        for failure in sorted(set(schedule.unclean.values())):
-            members = sorted(member for member, cause in schedule.unclean.items() if cause == failure)
-            display.warn(
-                f"the command {failure} for members {ranges(members)}. They had pushed everything by then, "
-                "so they are in the maps."
-            )
-        if precision and schedule.enough:
-            display.say("The intervals are narrow enough.")
-        elif precision:
-            display.warn(
-                f"--until-width was not reached: {precision.shortfall}. Raise the number of members."
-            )
-        display.failures(schedule.failed)
-        if schedule.done:
-            reruns = f", with {schedule.reruns:,} reruns" if schedule.reruns else ""
-            results = self._state / RESULTS
-            print(
-                f"{len(schedule.done):,} of {len(schedule.order):,} members done{reruns}. Results: {results}"
-            )
-        if not (owed := schedule.owed):
-            return 0
-        if campaign.is_hopeless:
-            display.say(f"\nStopped, since {HOPELESS} members failed before any was done (see --keep-going).")
-        elif schedule.done:
-            display.say("\nThe maps lack these members, which biases them if failure depends on the inputs.")
-        display.say(f"error: {len(owed):,} member(s) never finished: {ranges(owed, len(owed))}", "red")
-        return 1

@@ -4,7 +4,7 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from types import TracebackType
 from typing import Self
@@ -19,10 +19,17 @@ class ServerProcess:
     """Starts a server on free ports, with `arguments` added to its command. Its log is `server.log`.
 
     The server has its own process group, so Ctrl-C reaches its parent alone, which then stops it in order.
+    `say` is told if the start will be slow, because the server has to compile its kernels.
     """
 
-    def __init__(self, study_file: Path, state: Path, arguments: Sequence[str] = ()) -> None:
-        self.state = state
+    def __init__(
+        self,
+        study_file: Path,
+        state: Path,
+        arguments: Sequence[str] = (),
+        say: Callable[[str], None] | None = None,
+    ) -> None:
+        self.state, self._say = state, say
         self.connection = state / CONNECTION_FILE
         self.log = state / "server.log"
         self._command = [
@@ -44,7 +51,7 @@ class ServerProcess:
             log = self.log.open("ab")
         except OSError as error:
             raise StateError(f"cannot use {self.state} as a state folder: {error.strerror}") from None
-        before = self._stamp()  # a server that was killed leaves its file behind
+        before = self._stamp()  # A server that was killed leaves its file behind.
         with log:
             self._logged = log.tell()
             self.process = subprocess.Popen(
@@ -52,12 +59,17 @@ class ServerProcess:
             )
         try:
             self._spawned()
+            say = self._say
             while self._stamp() in (None, before):
                 if self.process.poll() is not None:
-                    raise UnavailableError(f"the server did not start: {self._last_words()}")
+                    raise UnavailableError(f"the server did not start: {self._log_tail()}")
+                if say and "compiling kernels" in self._new_log():
+                    say("Compiling the kernels for these statistics. Later starts will find them in a cache.")
+                    say = None
                 time.sleep(0.01)
         except KeyboardInterrupt:
             self.process.kill()
+            self.process.wait()
             raise
 
     def stop(self) -> None:
@@ -65,7 +77,7 @@ class ServerProcess:
         if self.process.poll() is None:
             self.process.send_signal(signal.SIGTERM)
             if self.process.wait():
-                raise StateError(f"the server did not stop cleanly: {self._last_words()}")
+                raise StateError(f"the server did not stop cleanly: {self._log_tail()}")
 
     def _spawned(self) -> None:
         """For subclasses: `process` exists, and is not ready yet."""
@@ -76,9 +88,17 @@ class ServerProcess:
         except FileNotFoundError:
             return None
 
-    def _last_words(self) -> str:
-        lines = self.log.read_bytes()[self._logged :].decode(errors="replace").splitlines()
-        return "\n".join(lines[-12:]).removeprefix("error: ")
+    def _new_log(self) -> str:
+        """What the server has logged since it was started."""
+        try:
+            with self.log.open("rb") as log:
+                log.seek(self._logged)
+                return log.read().decode(errors="replace")
+        except OSError:
+            return ""
+
+    def _log_tail(self) -> str:
+        return "\n".join(self._new_log().splitlines()[-12:]).removeprefix("error: ")
 
     def __enter__(self) -> Self:
         return self

@@ -30,11 +30,15 @@ class StudyServer(ABC):
     Attributes:
         state: The folder for the launcher's own files, such as the members' logs.
         settings: The `FRACTILE_*` variables that members need to reach the server.
+        token: The bearer token that can write, if the server has credentials.
+        connection_file: The `connection.env` that has all those, if there is one.
         study: For the launcher's own queries. It is another object after a restart.
     """
 
     state: Path
     settings: dict[str, str]
+    token: str | None
+    connection_file: Path | None = None
     study: Study
     _client: Client
 
@@ -47,23 +51,22 @@ class StudyServer(ABC):
         """Ask for a checkpoint and do not wait for it. This is safe in a signal handler."""
 
     def member_states(self) -> MemberStates:
-        items = self._client.members()
-        done, diverged, excluded = (
-            {item["member"] for item in items if item["state"] == state}
-            for state in ("done", "diverged", "excluded")
+        """One small request whatever the size of the study, since the server answers with ranges of ids."""
+        answer = self._client.request("GET", "/v1/members/states").json()
+        done, controls_only, diverged, excluded, running, incomplete = (
+            set().union(*(range(first, last + 1) for first, last in answer[state]))
+            for state in ("done", "controls_only", "diverged", "excluded", "running", "incomplete")
         )
-        controls_only = {item["member"] for item in items if item["controls_only"]}
-        seen = {item["member"] for item in items if item["state"] != "absent"}
-        workers = [f"{each['pid']} {each['restarts']}" for each in self._client.info()["workers"]]
-        return MemberStates(done, controls_only, diverged, excluded, seen, workers)
+        seen = done | diverged | excluded | running | incomplete
+        return MemberStates(done, controls_only, diverged, excluded, seen, answer["workers"])
 
     def add_note(self, key: str, text: str) -> None:
-        """Add a warning that stays with the study."""
+        """Add a warning that stays with the study. Empty text withdraws the note with that key."""
         self._client.request("POST", "/v1/notes", json={"key": key, "text": text})
 
     def _connect(self, url: str, token: str | None) -> None:
-        self.study, self._client = Study(url, token=token), Client(url, token=token)
+        self.study, self.token = Study(url, token=token), token
+        self._client = self.study._client
 
     def _disconnect(self) -> None:
         self.study.close()
-        self._client.close()

@@ -1,7 +1,7 @@
 """The launcher's own server: it is started, restarted when it dies, and stopped with everything on disk."""
 
 import signal
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -42,10 +42,13 @@ class ServerOptions:
 class ServerSupervisor(ServerProcess, StudyServer):
     """A child server that the watchdog stops if this process is killed."""
 
-    def __init__(self, study_file: Path, state: Path, options: ServerOptions) -> None:
+    def __init__(
+        self, study_file: Path, state: Path, options: ServerOptions, say: Callable[[str], None] | None = None
+    ) -> None:
         self._options = options
         self._ready = False
-        super().__init__(study_file, state, options.arguments())
+        super().__init__(study_file, state, options.arguments(), say)
+        self.connection_file = self.connection.absolute()
 
     def start(self) -> None:
         self._release()

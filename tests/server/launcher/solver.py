@@ -4,7 +4,7 @@
 
 It notes each start in FOLDER/started-MEMBER. While FOLDER/HOW-MEMBER exists it misbehaves: `fail`, `shirk`
 (exits with 0 and no data), `half` (fails after one step), `sulk` (fails after all), `hold` (waits after one
-step). With HOW-MEMBER-once it does so a single time.
+step), `blow` (its second step is 1e12 times too large). With HOW-MEMBER-once it does so a single time.
 """
 
 import json
@@ -27,10 +27,11 @@ def main(folder, K):
     member = os.environ["FRACTILE_MEMBER"]
 
     def told(how):
-        if (once := folder / f"{how}-{member}-once").exists():
-            once.unlink()
-            return True
-        return (folder / f"{how}-{member}").exists()
+        try:
+            (folder / f"{how}-{member}-once").unlink()
+        except FileNotFoundError:
+            return (folder / f"{how}-{member}").exists()
+        return True
 
     with (folder / f"started-{member}").open("a") as starts:
         print(json.dumps({"K": K, "pid": os.getpid(), "host": socket.gethostname()}), file=starts)
@@ -43,7 +44,8 @@ def main(folder, K):
         assert run.inputs["K"] == K
         for step in range(2):
             rough = {name: np.round(field(K, step)) for name in controls if name}
-            run.push("y", field(K, step) if high else None, step, controls=rough)
+            scale = 1e12 if step == 1 and told("blow") else 1
+            run.push("y", field(K, step) * scale if high else None, step, controls=rough)
             run.flush()
             if step == 0 and told("half"):
                 os._exit(9)

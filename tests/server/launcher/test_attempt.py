@@ -5,12 +5,14 @@ import shutil
 import subprocess
 import sys
 from dataclasses import replace
+from typing import NamedTuple
 
 import psutil
 import pytest
 
 from fractile_server.launcher.executors import watchdog
 from fractile_server.launcher.executors.attempt import Attempt, run_attempt
+from fractile_server.launcher.executors.base import Outcome
 from server.launcher.runs import alive
 from servers import wait_for
 
@@ -28,7 +30,6 @@ time.sleep(200)
 
 @pytest.fixture
 def attempt(tmp_path):
-    (tmp_path / "study.json").touch()
     (tmp_path / "logs").mkdir()
 
     def attempt(*arguments, **changes):
@@ -86,6 +87,36 @@ def test_an_interruption_ends_the_whole_family(attempt, tmp_path):
 def test_what_a_command_leaves_behind_is_ended(attempt, tmp_path):
     assert run(attempt("sh", "-c", "sleep 200 & echo $! > pids")).failure == ""
     assert not alive(pids(tmp_path)[0])
+
+
+def test_parents_are_signalled_before_their_children_whatever_their_ids():
+    """After ids have wrapped around, a child has a lower one than its parent."""
+
+    class Process(NamedTuple):
+        pid: int
+        parent: int
+
+        def ppid(self):
+            return self.parent
+
+    family = [Process(32_000, 1), Process(500, 32_000), Process(31_000, 500), Process(300, 31_000)]
+    assert watchdog._parents_first(set(family)) == family
+
+
+@pytest.mark.parametrize(
+    ("message", "refused"),
+    [
+        ("Unable to create step for job 7: Step limit reached for this job", True),
+        ("Unable to create step for job 7: Job/step already completing or completed", True),
+        ("Slurm job 7 has expired", True),
+        ("Unable to create step for job 7: More processors requested than permitted", False),
+        ("node2: task 0: Exited with exit code 1", False),
+    ],
+)
+def test_a_step_that_slurm_refuses_is_not_the_members_fault(attempt, message, refused):
+    outcome = run(attempt("sh", "-c", 'echo "srun: error: $0" >&2; exit 1', message))
+    assert (outcome.blameless, outcome.fatal, message in outcome.failure) == (refused,) * 3
+    assert run(attempt("false")) == Outcome("exited with 1")  # The earlier run's lines are not this one's.
 
 
 def test_sigkill_follows_sigterm():

@@ -4,13 +4,15 @@ import shlex
 import stat
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
 
 import dask
 import pytest
 
-from fractile import UsageError
-from fractile_server.launcher.executors.jobqueue import BatchExecutor, make_cluster
+from fractile import UnavailableError, UsageError
+from fractile_server.launcher.executors.job_script import make_cluster
+from fractile_server.launcher.executors.jobqueue import BatchExecutor
 
 
 def test_slurm(tmp_path):
@@ -51,22 +53,42 @@ def test_pbs(tmp_path, monkeypatch):
     }.items():
         (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
         (tmp_path / name).chmod(0o755)
-    monkeypatch.setattr("fractile_server.launcher.executors.jobqueue._RETRY", 0)
+    monkeypatch.setattr("fractile_server.launcher.executors.jobqueue._RESUBMIT_AFTER", 0)
     monkeypatch.setenv("PATH", str(tmp_path), prepend=":")
     options = {"memory": ["16GiB"], "cores": ["2"]}
-    engine = BatchExecutor(make_cluster("pbs", "127.0.0.1", 4, options, tmp_path), 2, "127.0.0.1")
+    executor = BatchExecutor(make_cluster("pbs", "127.0.0.1", 4, options, tmp_path), 2, "127.0.0.1")
     try:
-        engine.slots(unfinished=1)
+        executor.slots(unfinished=1)
         assert "#PBS -l select=1:ncpus=8:mpiprocs=4:mem=16GB" in (tmp_path / "job").read_text()
-        assert "no job is running" in engine.trouble()
-        engine.slots(unfinished=5)
-        assert engine.trouble() == "a job was not accepted: over the limit"
+        assert "no job is running" in executor.trouble()
+        executor.slots(unfinished=5)
+        assert executor.trouble() == "a job was not accepted: over the limit"
         (tmp_path / "job").unlink()
-        engine.slots(unfinished=5)
-        assert (tmp_path / "job").exists() and "no job is running" in engine.trouble()
+        executor.slots(unfinished=5)
+        assert (tmp_path / "job").exists() and "no job is running" in executor.trouble()
     finally:
-        engine.close()
+        executor.close()
     assert (tmp_path / "deleted").read_text() == "41\n"
+
+
+def test_jobs_that_keep_dying_before_they_join_end_the_run(tmp_path, monkeypatch):
+    for name, body in {
+        "qsub": 'echo >> "${0%/*}/count"; echo "$(wc -l < "${0%/*}/count").pbs"',
+        "qstat": 'echo "qstat: Unknown Job Id $1.pbs" >&2; exit 153',
+        "qdel": "",
+    }.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setattr("fractile_server.launcher.executors.jobqueue._POLL_EVERY", 0)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=":")
+    with closing(
+        BatchExecutor(make_cluster("pbs", "127.0.0.1", 1, {}, tmp_path), 1, "127.0.0.1")
+    ) as executor:
+        for submitted in (1, 2, 3):
+            executor.slots(unfinished=5)
+            assert (tmp_path / "count").read_text() == "\n" * submitted
+        with pytest.raises(UnavailableError, match="3 jobs in a row ended before they could run a member"):
+            executor.slots(unfinished=5)
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,8 @@ from fractile import UsageError
 from fractile_server.launcher.command import Command
 from fractile_server.launcher.design.design import Member
 
-MEMBER = Member(17, {"K": 0.1 + 0.2, "cells": 64.0, "wind speed": -1e-30}, "low", ("a", "b"))
+NUMBERS = {"K": 0.1 + 0.2, "cells": 64.0, "wind speed": -1e-30}
+MEMBER = Member(17, NUMBERS | {"scheme": "up wind", "seed": 2**64 - 1}, "low", ("a", "b"), NUMBERS)
 
 
 @pytest.mark.parametrize(
@@ -14,6 +15,7 @@ MEMBER = Member(17, {"K": 0.1 + 0.2, "cells": 64.0, "wind speed": -1e-30}, "low"
         ("--mesh={cells}x{cells}", "--mesh=64x64"),
         ("{wind speed}", "-1e-30"),
         ("out/{member:05d}/{K:.2f}", "out/00017/0.30"),
+        ("{scheme}:{seed}:{seed:x}", "up wind:18446744073709551615:ffffffffffffffff"),
         ("{fidelity} {controls}", "low a,b"),
         ("{{K}} {{print}}", "{K} {print}"),
         ('{"K": {K}, "more": {"a": 1}}', '{"K": 0.30000000000000004, "more": {"a": 1}}'),
@@ -24,7 +26,7 @@ MEMBER = Member(17, {"K": 0.1 + 0.2, "cells": 64.0, "wind speed": -1e-30}, "low"
     ],
 )
 def test_placeholders(given, filled):
-    assert Command(["solver", given], MEMBER.inputs, ()).arguments(MEMBER) == ["solver", filled]
+    assert Command(["solver", given], MEMBER, ()).arguments(MEMBER) == ["solver", filled]
 
 
 def test_environment():
@@ -35,6 +37,8 @@ def test_environment():
         "FRACTILE_INPUT_K": "0.30000000000000004",
         "FRACTILE_INPUT_cells": "64",
         "FRACTILE_INPUT_wind speed": "-1e-30",
+        "FRACTILE_INPUT_seed": "18446744073709551615",
+        "FRACTILE_TEXT_scheme": "up wind",
     }
 
 
@@ -50,4 +54,4 @@ def test_environment():
 )
 def test_mistakes_show_before_anything_runs(argument, inputs, words):
     with pytest.raises(UsageError, match=words):
-        Command(["solver", argument], inputs, ())
+        Command(["solver", argument], Member(0, dict.fromkeys(inputs, 0.5), "high", ()), ())

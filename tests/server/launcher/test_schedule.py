@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fractile_server.launcher.schedule import FREE_RERUNS, LOST, UNDELIVERED, Schedule
+from fractile_server.launcher.schedule import DIVERGED, FREE_RERUNS, LOST, UNDELIVERED, Schedule
 
 
 def start_all(schedule):
@@ -43,6 +43,27 @@ def test_what_a_crash_lost_runs_again_in_order():
     assert schedule.start() == 1
     assert schedule.audit([2], [4, 2, 0, 3]) == {4: LOST, 0: LOST}
     assert start_all(schedule) == [4, 0, 3]
+
+
+def test_diverged_and_excluded_members_are_not_run_or_owed():
+    schedule = Schedule(range(4), retries=2)
+    schedule.audit([], [1], excluded=[1])
+    assert start_all(schedule) == [0, 2, 3]
+    for member, failure in {0: "", 2: "exited with 1", 3: ""}.items():
+        schedule.end(member, failure)
+    assert schedule.audit([0, 3], range(4), diverged=[2], excluded=[1]) == {2: DIVERGED}
+    assert schedule.settled and not (schedule.owed or schedule.unclean or schedule.unfinished)
+
+    # A server that has forgotten the divergence in a crash must hear of it again.
+    assert schedule.audit([0, 3], range(4), excluded=[1]) == {2: LOST}
+    assert start_all(schedule) == [2]
+
+
+def test_a_member_that_did_not_get_to_run_keeps_its_retries():
+    schedule = Schedule([0], retries=0)
+    schedule.end(schedule.start(), "was refused", blameless=True)
+    schedule.audit([], [])
+    assert not schedule.failed and start_all(schedule) == [0]
 
 
 def test_stopping_early_finishes_all_that_had_their_turn():

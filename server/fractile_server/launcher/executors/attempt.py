@@ -1,22 +1,27 @@
-"""Runs a member's command once, on whichever host this is."""
+"""Runs a member once, on whichever host this is."""
 
 import os
 import signal
 import socket
 import subprocess
+import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO
 
-from fractile._shared.settings import CONNECTION_FILE, STUDY_FILE, read_settings
+from fractile._http import Client
+from fractile._shared.settings import read_settings
 from fractile_protocol.errors import FractileError, StateError
-from fractile_server.launcher.executors import watchdog
+from fractile_server.launcher.executors import slurm, watchdog
 from fractile_server.launcher.executors.base import Outcome
+from fractile_server.launcher.template import folders
+from fractile_server.launcher.template.deck import Deck, TemplateChangedError
 
-# What a member may know of connection.env: it pushes and reads, so it has no use for the full token.
+# The settings of connection.env that a member's command gets. It has no use for the token that can write.
 SETTINGS = (
     "FRACTILE_ADDRESS",
     "FRACTILE_URL",
@@ -25,19 +30,34 @@ SETTINGS = (
     "FRACTILE_CLIENT_KEY",
     "FRACTILE_READ_TOKEN",
 )
+TOKEN = "FRACTILE_TOKEN"
+INTERRUPTED = "was interrupted"
 
+_COLLECT = (sys.executable, "-P", "-m", "fractile_server.launcher.template.collect")
 _RETURNED_BYTES = 1 << 20
+_BUSY_PAUSE = 10.0  # Seconds to hold a member's slot after Slurm was too busy to start it.
 
 
 @dataclass(frozen=True)
 class Attempt:
+    """One run of a member's command.
+
+    Attributes:
+        environment: The member's own variables.
+        settings: Those of `connection.env`. If None, they are read from the file `connection`.
+        state: The launcher's state folder, which this host may not be able to see.
+        folder: Where the command runs, unless it has a `deck` and so a folder of its own.
+    """
+
     member: int
     arguments: list[str]
     environment: dict[str, str]
-    settings: dict[str, str] | None = field(repr=False)  # None: read them from the state folder
+    settings: dict[str, str] | None = field(repr=False)
     state: Path
-    folder: Path  # to run in
+    folder: Path
     timeout: float | None
+    connection: Path | None = None
+    deck: Deck | None = None
 
     @property
     def log(self) -> Path:
@@ -50,69 +70,167 @@ def log_path(state: Path, member: int) -> Path:
 
 def run_attempt(attempt: Attempt, cancelled: Callable[[], bool]) -> Outcome:
     """Returns once every process of the command has ended."""
-    if (attempt.state / STUDY_FILE).exists():
+    if attempt.log.parent.is_dir():
         try:
-            with attempt.log.open("ab", buffering=0) as log:
-                return Outcome(_run(attempt, log, cancelled))
+            with attempt.log.open("a+b", buffering=0) as log:
+                return _Runner(attempt, log, cancelled, sees_state=True).run()
         except OSError as error:
             raise StateError(f"cannot write {attempt.log}: {error.strerror}") from None
     with tempfile.TemporaryFile("a+b", buffering=0) as spool:
-        failure = _run(attempt, spool, cancelled)
-        spool.seek(max(spool.tell() - _RETURNED_BYTES, 0))
-        return Outcome(failure, spool.read())
+        outcome = _Runner(attempt, spool, cancelled, sees_state=False).run()
+        spool.seek(max(spool.seek(0, os.SEEK_END) - _RETURNED_BYTES, 0))
+        return outcome._replace(output=spool.read())
 
 
-def _run(attempt: Attempt, log: IO[bytes], cancelled: Callable[[], bool]) -> str:
-    def note(text: str) -> None:
-        log.write(f"[fractile {time.strftime('%Y-%m-%d %H:%M:%S')}] {text}\n".encode(errors="replace"))
+@dataclass
+class _Runner:
+    attempt: Attempt
+    log: IO[bytes]
+    cancelled: Callable[[], bool]
+    sees_state: bool
 
-    note(f"member {attempt.member} starts on {socket.gethostname()}")
-    try:
-        process = subprocess.Popen(
-            attempt.arguments,
-            stdin=subprocess.DEVNULL,
-            stdout=log,
-            stderr=log,
-            cwd=attempt.folder if attempt.folder.is_dir() else None,
-            env=_environment(attempt),
-            start_new_session=True,
-        )
-    except OSError as error:
-        failure = f"could not start {attempt.arguments[0]!r}: {error.strerror}"
-    except FractileError as error:
-        failure = f"could not start on {socket.gethostname()}: {error}"
-    else:
+    def run(self) -> Outcome:
+        attempt, host = self.attempt, socket.gethostname()
+        self._note(f"member {attempt.member} starts on {host}")
+        try:
+            settings = _settings(attempt)
+        except FractileError as error:
+            outcome = Outcome(f"could not start on {host}: {error}")
+        else:
+            if attempt.deck:
+                outcome = self._run_deck(attempt.deck, settings)
+            else:
+                outcome = self._run_command(attempt.folder if attempt.folder.is_dir() else None, settings)
+        self._note(outcome.failure or "exited with 0")
+        return outcome
+
+    def _run_command(self, folder: Path | None, settings: Mapping[str, str]) -> Outcome:
+        attempt, start = self.attempt, self.log.seek(0, os.SEEK_END)
+        failure = self._call(attempt.arguments, folder, _environment(attempt, settings), attempt.timeout)
+        if failure and failure != INTERRUPTED:
+            self.log.seek(max(self.log.seek(0, os.SEEK_END) - 4096, start))
+            if refusal := slurm.refusal(self.log.read().decode(errors="replace")):
+                resume_at = time.monotonic() + (0 if refusal.fatal else _BUSY_PAUSE)
+                while time.monotonic() < resume_at and not self.cancelled():
+                    time.sleep(0.1)
+                return refusal
+        return Outcome(failure)
+
+    def _run_deck(self, deck: Deck, settings: Mapping[str, str]) -> Outcome:
+        attempt, folder = self.attempt, None
+        scratch = deck.scratch if deck.scratch or self.sees_state else tempfile.gettempdir()
+        try:
+            try:
+                folder = folders.make_folder(folders.scratch_root(attempt.state, scratch), attempt.member)
+                for entry in deck.entries:
+                    entry.write(folder)
+            except TemplateChangedError as error:
+                return Outcome(f"was not started, because {error}", blameless=True, fatal=True)
+            except OSError as error:
+                cause = f"{error.filename}: {error.strerror}" if error.filename else error
+                return Outcome(f"could not get its folder on {socket.gethostname()}: {cause}")
+            outcome = self._run_command(folder, settings)
+            if deck.sources and not outcome.failure:
+                outcome = Outcome(self._collect(deck, folder, settings))
+            if self.sees_state and not (outcome.blameless or self.cancelled()):
+                failed = outcome.failure or (deck.pushes_itself and self._owes_data(settings))
+                self._keep_if_failed(folder, bool(failed), deck.keep_failed)
+            return outcome
+        finally:
+            if folder:
+                folders.remove_folder(folder)
+
+    def _collect(self, deck: Deck, folder: Path, settings: Mapping[str, str]) -> str:
+        """Read and push the member's output. The readers record labels and notes, which takes the token."""
+        environment = _environment(self.attempt, settings) | {TOKEN: settings.get(TOKEN, "")}
+        with tempfile.TemporaryFile() as fields, tempfile.NamedTemporaryFile() as report:
+            fields.write(deck.sources.encode())
+            fields.seek(0)
+            failure = self._call([*_COLLECT, report.name], folder, environment, None, fields)
+            cause = report.read().decode()
+        if failure in ("", INTERRUPTED):
+            return failure
+        return f"left output that was not pushed: {cause or f'the reader {failure}'}"
+
+    def _owes_data(self, settings: Mapping[str, str]) -> bool:
+        try:
+            with closing(
+                Client(settings["FRACTILE_URL"], token=settings.get("FRACTILE_READ_TOKEN"))
+            ) as client:
+                query = {"start": self.attempt.member, "limit": 1}
+                items = client.request("GET", "/v1/members", params=query).json()["members"]
+        except FractileError:
+            return False
+        return [(item["member"], item["state"]) for item in items] != [(self.attempt.member, "done")]
+
+    def _keep_if_failed(self, folder: Path, failed: bool, most: int) -> None:
+        state, member = self.attempt.state, self.attempt.member
+        if not (failed and most):
+            return folders.remove_folder(
+                folders.failed_path(state, member)
+            )  # An earlier run may have failed.
+        try:
+            folders.keep_folder(folder, state, member, most)
+        except OSError as error:
+            self._note(f"its folder could not be kept: {error}")
+
+    def _call(
+        self,
+        arguments: Sequence[str],
+        folder: Path | None,
+        environment: dict[str, str],
+        timeout: float | None,
+        stdin: IO[bytes] | None = None,
+    ) -> str:
+        """Run a program, end whatever it leaves running, and return its failure or ""."""
+        try:
+            process = subprocess.Popen(
+                arguments,
+                stdin=stdin or subprocess.DEVNULL,
+                stdout=self.log,
+                stderr=self.log,
+                cwd=folder,
+                # Some solvers, OpenFOAM among them, trust PWD to name the current folder.
+                env=environment | ({"PWD": str(folder)} if folder else {}),
+                start_new_session=True,
+            )
+        except OSError as error:
+            return f"could not start {arguments[0]!r}: {error.strerror}"
         watchdog.watch("member", process.pid)
         try:
-            failure = _wait(process, attempt.timeout, cancelled)
+            return _wait(process, timeout, self.cancelled)
         finally:
             watchdog.end_session(process.pid)
             watchdog.forget(process.pid)
             process.poll()
-    note(failure or "exited with 0")
-    return failure
+
+    def _note(self, text: str) -> None:
+        self.log.write(f"[fractile {time.strftime('%Y-%m-%d %H:%M:%S')}] {text}\n".encode(errors="replace"))
 
 
-def _environment(attempt: Attempt) -> dict[str, str]:
-    settings = attempt.settings
-    if settings is None:
-        if not (attempt.state / STUDY_FILE).exists():
-            raise StateError(
-                f"it cannot see {attempt.state / CONNECTION_FILE}, and credentials are not sent through a "
-                "Dask cluster without TLS. Put --state on a shared file system, or use a tls:// scheduler."
-            )
-        settings = dict(read_settings(attempt.state, "FRACTILE_ADDRESS", wait=60))
-    # Whatever another study left in the environment would be taken for this one's.
-    stale = (*SETTINGS, "FRACTILE_TOKEN", "FRACTILE_INPUT_")
-    inherited = {name: value for name, value in os.environ.items() if not name.startswith(stale)}
-    # Each mpirun binds its ranks to the first cores, unaware that other members are there already.
-    unbound = {"OMPI_MCA_hwloc_base_binding_policy": "none", "PRTE_MCA_hwloc_default_binding_policy": "none"}
-    return (
-        unbound
-        | inherited
-        | {name: settings[name] for name in SETTINGS if name in settings}
-        | attempt.environment
+def _settings(attempt: Attempt) -> Mapping[str, str]:
+    if attempt.settings is not None:
+        return attempt.settings
+    if attempt.connection:
+        try:
+            return read_settings(attempt.connection, "FRACTILE_ADDRESS", wait=60)
+        except FractileError:
+            if attempt.connection.exists():
+                raise
+    raise StateError(
+        f"it cannot see {attempt.connection or 'a connection.env'}, and credentials are not sent through a "
+        "Dask cluster without TLS. Put that file on a shared file system, or use a tls:// scheduler."
     )
+
+
+def _environment(attempt: Attempt, settings: Mapping[str, str]) -> dict[str, str]:
+    # Whatever another study has left in the environment would be taken for this one's.
+    stale = (*SETTINGS, TOKEN, "FRACTILE_INPUT_", "FRACTILE_TEXT_")
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith(stale)}
+    # Each mpirun would bind its ranks to the first cores, unaware that other members are there already.
+    unbound = {"OMPI_MCA_hwloc_base_binding_policy": "none", "PRTE_MCA_hwloc_default_binding_policy": "none"}
+    ours = {name: settings[name] for name in SETTINGS if name in settings}
+    return unbound | inherited | ours | attempt.environment
 
 
 def _wait(process: subprocess.Popen[bytes], timeout: float | None, cancelled: Callable[[], bool]) -> str:
@@ -120,7 +238,7 @@ def _wait(process: subprocess.Popen[bytes], timeout: float | None, cancelled: Ca
     while (code := process.poll()) is None:
         elapsed = time.monotonic() - started
         if cancelled():
-            return "was interrupted"
+            return INTERRUPTED
         if timeout is not None and elapsed > timeout:
             return f"timed out after {timeout:g} s"
         time.sleep(min(0.001 + elapsed / 50, 0.1))

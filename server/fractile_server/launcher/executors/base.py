@@ -33,7 +33,7 @@ class Executor(Protocol[Task]):
         """Why nothing can run for now, or "" if tasks can run."""
         ...
 
-    def submit(self, task: Task) -> Future[Outcome]:
+    def submit(self, task: Task, /) -> Future[Outcome]:
         """An exception in the future ends the whole campaign. A member's failure is an `Outcome`."""
         ...
 

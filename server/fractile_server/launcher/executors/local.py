@@ -21,8 +21,8 @@ class LocalExecutor:
     def trouble(self) -> str:
         return ""
 
-    def submit(self, task: Attempt) -> Future[Outcome]:
-        return self._pool.submit(run_attempt, task, self._cancelled.is_set)
+    def submit(self, attempt: Attempt, /) -> Future[Outcome]:
+        return self._pool.submit(run_attempt, attempt, self._cancelled.is_set)
 
     def cancel(self) -> None:
         self._cancelled.set()

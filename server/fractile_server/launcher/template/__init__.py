@@ -1,0 +1,1 @@
+"""`fractile run --template`: for a solver that only reads an input deck and writes files."""
