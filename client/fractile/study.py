@@ -1,8 +1,8 @@
 """Read a study's maps, from its server or from its state folder."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from types import TracebackType
-from typing import TYPE_CHECKING, Any, Self, SupportsIndex
+from typing import TYPE_CHECKING, Any, Literal, Self, SupportsIndex, overload
 
 import numpy as np
 
@@ -151,6 +151,59 @@ class Study:
         from fractile.robustness.remote import from_study
 
         return from_study(self._client, field, step)
+
+    def sensitivity(
+        self, field: str, step: Step = None, *, cells: Cells = None, second_order: bool = False
+    ) -> "xarray.Dataset":
+        """Sobol' indices: the share of each cell's variance that is due to each input.
+
+        `first_order` and `total` are over (input, *dims), each with bounds such as `total_lower` and
+        `total_upper`. `unexplained` is the share that the fit leaves, and `reasons` flags the doubtful cells.
+        The doubts are also raised as warnings. The study needs a `[sensitivity]` table.
+        """
+        from fractile._results.sensitivity import sensitivity
+
+        return sensitivity(self._client, field, step, cells, second_order)
+
+    @overload
+    def predict(
+        self,
+        field: str,
+        inputs: Mapping[str, float | str],
+        step: Step = None,
+        *,
+        cells: Cells = None,
+        return_error: Literal[False] = False,
+    ) -> Map: ...
+
+    @overload
+    def predict(
+        self,
+        field: str,
+        inputs: Mapping[str, float | str],
+        step: Step = None,
+        *,
+        cells: Cells = None,
+        return_error: Literal[True],
+    ) -> tuple[Map, Map]: ...
+
+    def predict(
+        self,
+        field: str,
+        inputs: Mapping[str, float | str],
+        step: Step = None,
+        *,
+        cells: Cells = None,
+        return_error: bool = False,
+    ) -> Map | tuple[Map, Map]:
+        """The field for any inputs, as an array `(*shape)`, from the polynomial that `[sensitivity]` fits.
+
+        With `return_error`, a second array gives its expected (root mean square) difference from a real run.
+        """
+        from fractile._results.sensitivity import predict
+
+        values, error = predict(self._client, field, inputs, step, cells)
+        return (values, error) if return_error else values
 
     def to_xarray(
         self,
