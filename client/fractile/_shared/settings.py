@@ -71,7 +71,30 @@ def _stamp(path: str) -> tuple[int, ...] | None:
 def _read_file(path: str, stamp: tuple[int, ...] | None) -> Mapping[str, str]:
     """Read again only when `stamp` has changed."""
     pairs = (line.partition("=") for line in read_text(Path(path)).splitlines() if not line.startswith("#"))
-    return {name.strip(): value.strip() for name, _, value in pairs}
+    settings = {name.strip(): value.strip() for name, _, value in pairs}
+    if (inode := settings.get("FRACTILE_FOLDER")) and _is_copy(folder := Path(path).resolve().parent, inode):
+        raise UnavailableError(
+            f"no server is running on {folder}: it is a copy of a state folder, and its {CONNECTION_FILE} "
+            "leads to the server of the original. Serve the copy, or name the original."
+        )
+    return settings
+
+
+def _is_copy(folder: Path, inode: str) -> bool:
+    """Whether `folder` is a state folder, but not the one whose server wrote its connection file.
+
+    Some network file systems number the inodes anew on each host, so a folder that is locked is no copy.
+    """
+    import fcntl
+
+    if not (folder / STUDY_FILE).exists() or str(folder.stat().st_ino) == inode:
+        return False
+    try:
+        with (folder / "lock").open("rb") as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return not isinstance(error, BlockingIOError)
+    return True
 
 
 def endpoint(settings: Mapping[str, str]) -> Endpoint:
