@@ -18,7 +18,8 @@ from fractile_server.query.request import (
     wanted_cells,
     wanted_steps,
 )
-from fractile_server.state.plan import PLAIN, BankPlan, view_bank
+from fractile_server.query.sensitivity.reading import read_sensitivity_map
+from fractile_server.state.plan import PLAIN, SENSITIVITY, BankPlan, view_bank
 from fractile_server.state.query import Query
 from fractile_server.support.iteration import prefetch, round_robin
 
@@ -27,6 +28,8 @@ __all__ = ["MapRequest", "MapResult", "NotFoundError", "TooLargeError", "read_ma
 
 def read_map(backend: Backend, request: MapRequest, most: int, advice: str, counts: bool) -> MapResult:
     """A whole map, or an error: never part of one. It may have at most `most` values."""
+    if request.name in MAPS and MAPS[request.name].bank == SENSITIVITY:
+        return read_sensitivity_map(backend, request, most, advice)
     number, field = find_field(backend.folder.study, request.field)
     bank, views, stacked = _bank(backend, number, request)
     _check_kept(bank, request)
