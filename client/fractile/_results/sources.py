@@ -8,6 +8,7 @@ import numpy as np
 
 from fractile._results.multifidelity import multifidelity_sources
 from fractile._results.robustness import robustness_sources
+from fractile._results.sensitivity import sensitivity_sources
 from fractile._results.variables import Axis, FieldReader, Ids, Source, Variable, order_axis
 from fractile._shared.geometry import Floats
 from fractile_protocol.errors import RefusedError
@@ -19,6 +20,7 @@ def field_sources(reader: FieldReader) -> Iterator[Source]:
     yield from _map_sources(reader)
     yield from multifidelity_sources(reader)
     yield from robustness_sources(reader)
+    yield from sensitivity_sources(reader)
 
 
 def _map_sources(reader: FieldReader) -> Iterator[Source]:
