@@ -1,7 +1,7 @@
 """Where a field's values lie, as arrays."""
 
 import io
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Self
 
@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from fractile_protocol.study import FieldSpec
 
 Floats = NDArray[np.float64]
+
+POLYHEDRON = 42  # VTK's number for an element that is given by its faces
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,36 +24,47 @@ class Mesh:
     offsets: NDArray[np.int64]  # where each element ends in `connectivity`
     types: NDArray[np.uint8]  # VTK's number for the kind of each element
     on_nodes: bool  # whether the field has a value for each node, or for each element
+    # For each polyhedron in turn: the number of its faces, and then the size and the nodes of each face.
+    faces: NDArray[np.int64] | None = None
 
     def encode(self) -> bytes:
         """An .npz archive. The same mesh always gives the same bytes."""
         file = io.BytesIO()
-        np.savez(
-            file,
-            nodes=self.nodes,
-            connectivity=self.connectivity,
-            offsets=self.offsets,
-            types=self.types,
-            on_nodes=self.on_nodes,
-        )
+        arrays = {each.name: getattr(self, each.name) for each in fields(self)}
+        np.savez(file, **{name: array for name, array in arrays.items() if array is not None})
         return file.getvalue()
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
         with np.load(io.BytesIO(data), allow_pickle=False) as held:
-            return cls(
-                held["nodes"], held["connectivity"], held["offsets"], held["types"], bool(held["on_nodes"])
-            )
+            nodes, connectivity, offsets = held["nodes"], held["connectivity"], held["offsets"]
+            return cls(nodes, connectivity, offsets, held["types"], bool(held["on_nodes"]), held.get("faces"))
 
     @cached_property
     def points(self) -> Floats:
         """Where each value lies: at its node, or at the mean of its element's nodes."""
-        if self.on_nodes:
-            return self.nodes
-        sizes = np.diff(self.offsets, prepend=0)
-        sums = [np.add.reduceat(axis[self.connectivity], self.offsets - sizes) for axis in self.nodes.T]
-        means: Floats = np.stack(sums, axis=1) / sizes[:, None]
-        return means
+        return self.nodes if self.on_nodes else element_centres(self.nodes, self.connectivity, self.offsets)
+
+    def polyhedron_faces(self) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.int64]]:
+        """For every face of a polyhedron, its element and its size; and then the nodes of all the faces."""
+        stream = [] if self.faces is None else self.faces.tolist()
+        elements, sizes, nodes, at = [], [], [], 0
+        for element in np.flatnonzero(self.types == POLYHEDRON).tolist():
+            count, at = stream[at], at + 1
+            for _ in range(count):
+                elements.append(element)
+                sizes.append(stream[at])
+                nodes += stream[at + 1 : at + 1 + stream[at]]
+                at += 1 + stream[at]
+        return np.array(elements, np.int64), np.array(sizes, np.int64), np.array(nodes, np.int64)
+
+
+def element_centres(nodes: Floats, connectivity: NDArray[np.int64], offsets: NDArray[np.int64]) -> Floats:
+    """The mean of each element's nodes."""
+    sizes = np.diff(offsets, prepend=0)
+    sums = [np.add.reduceat(axis[connectivity], offsets - sizes) for axis in nodes.T]
+    means: Floats = np.stack(sums, axis=1) / sizes[:, None]
+    return means
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +104,7 @@ class Geometry:
 
     @property
     def points(self) -> Floats | None:
-        """An array `(cells, 2 or 3)` of where each value lies, for a field on a mesh."""
+        """An array `(shape[0], 2 or 3)` of where each value or vector lies, for a field on a mesh."""
         return self.mesh.points if self.mesh else None
 
     @property

@@ -1,1 +1,1 @@
-"""Readers of users' files. A new file format is one module here."""
+"""Readers of users' files. A new format of output is one module in `formats`, and of meshes in `meshes`."""

@@ -10,8 +10,8 @@ from fractile._shared import geometry as _geometry
 from fractile._shared.geometry import Mesh
 from fractile_protocol.errors import StateError
 from fractile_server.readers.mesh_file import read_meshes
-from fractile_server.storage.files import atomically
 from fractile_server.storage.folder import StateFolder
+from fractile_server.storage.labels import keep_grids
 
 log = logging.getLogger("fractile.coordinator")
 
@@ -24,7 +24,7 @@ class Geometry(_geometry.Geometry):
 
 
 def keep_meshes(folder: StateFolder) -> None:
-    """Copy each field's mesh into a claimed folder. Where the mesh file has gone, the earlier copy serves."""
+    """Copy each field's mesh or grid into a claimed folder. If its file is gone, the earlier copy serves."""
     before = folder.record.meshes
     # A field is not given the mesh of another file just because the new path is misspelt.
     was = StateFolder.read(folder.path).study.fields if before else {}
@@ -37,17 +37,18 @@ def keep_meshes(folder: StateFolder) -> None:
                 mesh_bytes(folder.path / before[name])
                 log.info("%s is gone: %r keeps the copy of it in the state folder", path, name)
                 kept[name] = before[name]
+                folder.protect(kept[name])
     for name, mesh in read_meshes({name: f for name, f in folder.study.fields.items() if name not in kept}):
         data = mesh.encode()
         kept[name] = _name(data)
-        with atomically(folder.path / kept[name]) as file:
-            file.write(data)
+        folder.write(kept[name], data)
         if before.get(name, kept[name]) != kept[name]:
             folder.warnings.append(
                 f"the mesh of {name!r} has changed since the last start: its maps are drawn on the new one, "
                 "which must be numbered as the old one was"
             )
     folder.record = folder.record.model_copy(update={"meshes": kept})
+    keep_grids(folder)
 
 
 def mesh_bytes(path: Path) -> bytes:

@@ -1,0 +1,222 @@
+"""Gives each axis of a file its role: members, steps, or one of the field's own.
+
+Options come first, then names and CF attributes. Only the axes that nothing labels go by position, in
+the order (members, steps, *shape, components).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from fractile._shared.axis_roles import COMPONENT, DIRECTIONS, LEAD, MEMBER, START, TEMPORAL, TIME, role_of
+from fractile._shared.labels import Labels
+from fractile_protocol.errors import choices
+from fractile_protocol.study import FieldSpec
+from fractile_server.readers.output.arrays import LabelledArray
+from fractile_server.readers.output.findings import Findings
+from fractile_server.readers.variables import FileError, is_named
+
+
+@dataclass(frozen=True)
+class AxisOptions:
+    """What the user has said of a file's axes, each by its name or number."""
+
+    member_dims: tuple[str, ...] = ()
+    step_dim: str | None = None
+    dims: tuple[str, ...] | None = None  # those of the cells, in the field's order
+    step: int | None = None  # the only step that the files hold
+
+
+class AxisRoles(NamedTuple):
+    """Axes of a file, by number. Any axis that is not listed has length 1."""
+
+    members: tuple[int, ...]
+    step: int | None
+    cells: tuple[int | None, ...]  # for each axis of the field; None for one of length 1 that the file lacks
+
+
+def find_axis(array: LabelledArray, given: str) -> int:
+    if given in array.dims:
+        return array.dims.index(given)
+    if given in map(str, range(len(array.dims))):
+        return int(given)
+    raise FileError(f"has no axis {given!r}. {choices(given, map(array.axis_name, range(len(array.dims))))}")
+
+
+class AxisMatcher:
+    """Matches the axes of one file with those of a field. `known` is what earlier files have called them."""
+
+    def __init__(
+        self, array: LabelledArray, spec: FieldSpec, known: Labels, options: AxisOptions, findings: Findings
+    ) -> None:
+        self._array, self._spec, self._known = array, spec, known
+        self._options, self._findings = options, findings
+        self._wanted = spec.array_shape
+        self._steps = len(spec.steps) if options.step is None else 1
+        self._roles = [array.role(axis) for axis in range(len(array.dims))]
+        self._free = list(range(len(array.dims)))
+        self._cells: dict[int, int] = {}  # the file's axis, by the field's
+
+    def match(self, where: str) -> AxisRoles:
+        members = [self._take_given(name) for name in self._options.member_dims]
+        step = None if self._options.step_dim is None else self._take_given(self._options.step_dim)
+        self._cells_by_option()
+        self._cells_by_label()
+        if not members:
+            members = [self._take(axis) for axis in self._long() if self._roles[axis] == MEMBER]
+        self._cells_by_position()
+        if step is None:
+            step = self._step_axis()
+        if (spare := self._long()) and not members:
+            self._check_pooling(spare[-1], step, where)
+            members = [self._take(spare[-1])]
+        sizes_fit = all(self._array.shape[axis] == self._wanted[own] for own, axis in self._cells.items())
+        if self._long() or not sizes_fit or 0 in self._array.shape:
+            raise self.misfit()
+        return AxisRoles(tuple(members), step, tuple(map(self._cells.get, range(len(self._wanted)))))
+
+    def misfit(self) -> FileError:
+        """The error for a file whose shape is not the field's."""
+        option = self._findings.option
+        member = (self._steps,) * (self._steps > 1) + self._wanted
+        text = f"has shape {self._array.describe_shape()}, but a member of "
+        text += f"{self._findings.field_name!r} has {member}"
+        long = [size for size in self._array.shape if size > 1]
+        if all(size == 1 or size in long for size in self._wanted):
+            settings = [("member_dim", "members")] * (self._findings.force is not None)
+            settings += [("step_dim", "steps")] * (self._steps > 1) + [("dims", "cells")]
+            advice = ", ".join(f"those of {what} with {option(key)}" for key, what in settings)
+            text += f". If its axes are in another order, name {advice}"
+        return FileError(text)
+
+    def _long(self) -> list[int]:
+        """The axes that have no role yet. Those of length 1 need none."""
+        return [axis for axis in self._free if self._array.shape[axis] > 1]
+
+    def _take(self, axis: int) -> int:
+        self._free.remove(axis)
+        return axis
+
+    def _take_given(self, name: str) -> int:
+        axis = find_axis(self._array, name)
+        if axis not in self._free:
+            raise FileError(f"has its axis {name!r} named for two roles")
+        return self._take(axis)
+
+    def _cells_by_option(self) -> None:
+        given = self._options.dims
+        if given is not None and len(given) not in (len(self._spec.shape), len(self._wanted)):
+            option = self._findings.option("dims")
+            raise FileError(f"cannot be read with {len(given)} {option}: the field's shape is {self._wanted}")
+        self._cells = {own: self._take_given(name) for own, name in enumerate(given or ())}
+
+    def _cells_by_label(self) -> None:
+        dims, shape, known = self._array.dims, self._array.shape, self._known
+        declared = self._spec.dims or ()
+        directions = [DIRECTIONS.get(role) for role in self._roles]
+
+        def pair(
+            labels: list[str | None], label_of: Callable[[int], str | None], sized: bool = False
+        ) -> None:
+            for own, label in enumerate(labels):
+                found = [axis for axis in self._free if label_of(axis) == label]
+                is_clear = label and labels.count(label) == 1 and len(found) == 1
+                if (
+                    is_clear
+                    and own not in self._cells
+                    and (not sized or shape[found[0]] == self._wanted[own])
+                ):
+                    self._cells[own] = self._take(found[0])
+
+        pair(list(declared), lambda axis: dims[axis])
+        pair([dim.lower() for dim in declared], lambda axis: dims[axis].lower())
+        pair([dim.lower() for dim in known.dims], lambda axis: dims[axis].lower())
+        pair([DIRECTIONS.get(role) for role in known.roles], directions.__getitem__)
+        pair(self._declared_directions(), directions.__getitem__, sized=True)
+        if self._spec.components:
+            pair([*[None] * len(self._spec.shape), COMPONENT], self._roles.__getitem__)
+
+    def _declared_directions(self) -> list[str | None]:
+        given = self._spec.coordinates
+        return [
+            DIRECTIONS.get(role_of(dim, {"units": given[dim].units} if dim in given else None))
+            for dim in self._spec.dims or ()
+        ]
+
+    def _cells_by_position(self) -> None:
+        shape, roles = self._array.shape, self._roles
+        rest = [own for own in range(len(self._wanted)) if own not in self._cells]
+        needed = [own for own in rest if self._wanted[own] > 1]
+        sizes = [self._wanted[own] for own in needed]
+
+        def last(axes: list[int]) -> list[int]:
+            return sorted(axes[max(len(axes) - len(needed), 0) :])
+
+        timeless = [axis for axis in self._long() if roles[axis] not in TEMPORAL]
+        likeliest = last(sorted(timeless, key=lambda axis: roles[axis] in (*DIRECTIONS, COMPONENT)))
+        # A field may also hold a whole series in its cells, so an axis of time is tried last.
+        tries = [likeliest, self._by_size(likeliest, needed), last(timeless), last(self._long())]
+        chosen = next((axes for axes in tries if [shape[axis] for axis in axes] == sizes), None)
+        if chosen is None:
+            raise self.misfit()
+        self._cells.update({own: self._take(axis) for own, axis in zip(needed, chosen, strict=True)})
+        single = [axis for axis in self._free if shape[axis] == 1 and roles[axis] not in (MEMBER, *TEMPORAL)]
+        for own, axis in zip(
+            reversed([own for own in rest if own not in needed]), single[::-1], strict=False
+        ):
+            self._cells[own] = self._take(axis)
+
+    def _by_size(self, axes: list[int], needed: list[int]) -> list[int]:
+        """Named axes in the field's order, if their sizes leave no doubt and no label says otherwise."""
+        by_size = {self._array.shape[axis]: axis for axis in axes if is_named(self._array.dims[axis])}
+        if sorted(by_size) != sorted(self._wanted[own] for own in needed):
+            return axes
+        declared = dict(enumerate(self._declared_directions()))
+        ordered = [by_size[self._wanted[own]] for own in needed]
+        for own, axis in zip(needed, ordered, strict=True):
+            if declared.get(own) and self._roles[axis] in DIRECTIONS:
+                return axes
+        return ordered
+
+    def _step_axis(self) -> int | None:
+        shape, roles, spare = self._array.shape, self._roles, self._long()
+        if self._steps > 1 or self._spec.times:  # by its times, a single step can be found among many
+            for role in LEAD, TIME:
+                labelled = [axis for axis in spare if roles[axis] == role]
+                fitting = [axis for axis in labelled if shape[axis] == self._steps] or labelled
+                if len(fitting) > 1:
+                    names = " and ".join(map(self._array.axis_name, fitting))
+                    option = self._findings.option("step_dim")
+                    raise FileError(f"has two axes of time, {names}: name that of the steps with {option}")
+                if fitting:
+                    return self._take(fitting[0])
+        if self._steps == 1 or not spare:
+            return None
+        axis = next((a for a in spare if roles[a] == START and shape[a] == self._steps), spare[-1])
+        has_one_time = any(c.role in (TIME, LEAD) and c.values.size == 1 for c in self._array.coordinates)
+        if has_one_time and shape[axis] != self._steps:
+            return None
+        if roles[axis] in (*DIRECTIONS, COMPONENT) and not self._findings.force:
+            raise self._taken_for("step", axis)
+        return self._take(axis)
+
+    def _check_pooling(self, axis: int, step: int | None, where: str) -> None:
+        """An axis that is left over holds the members, unless its label says that it does not."""
+        name, role = self._array.axis_name(axis), self._roles[axis]
+        if self._findings.force is None:  # a source holds one member
+            raise self.misfit()
+        starts_forecasts = step is not None and self._roles[step] in TEMPORAL
+        is_time = role_of(name) in (TIME, LEAD) or (role in (TIME, LEAD) and not starts_forecasts)
+        if (is_time or role in (*DIRECTIONS, COMPONENT)) and not self._findings.force:
+            raise self._taken_for("member", axis)
+        if role in TEMPORAL:
+            self._findings.doubt("starts", f"pool other times: each {name} of {where} is taken for a member")
+
+    def _taken_for(self, what: str, axis: int) -> FileError:
+        name, option = self._array.axis_name(axis), self._findings.option(f"{what}_dim")
+        kind = "time" if self._roles[axis] in TEMPORAL else "components or space"
+        return FileError(
+            f"has shape {self._array.describe_shape()}, so each {name} would be taken for a {what}, though "
+            f"that is an axis of {kind}. If that is meant, give {option} {name}; "
+            f"otherwise change the field's {'steps' if kind == 'time' else 'shape'} to fit."
+        )

@@ -1,0 +1,303 @@
+"""Compares a file's units and coordinates with those expected, and finds the order that makes them agree.
+
+The study's own labels are expected first. What it leaves open, the first file that has it decides.
+"""
+
+import hashlib
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fractile._shared.axis_roles import COMPONENT, DIRECTIONS, LATITUDE, LONGITUDE, TEMPORAL, role_of
+from fractile._shared.geometry import Geometry
+from fractile._shared.labels import Coordinate, Labels
+from fractile_protocol.unit_spellings import same_units
+from fractile_server.readers.output.arrays import LabelledArray
+from fractile_server.readers.output.axes import AxisRoles
+from fractile_server.readers.output.findings import Findings
+from fractile_server.readers.output.times import in_units_of
+from fractile_server.readers.variables import is_named
+
+_STUDY, _MESH = "the study", "the study's mesh"
+_NEAR = 0.01  # the share of the least distance between two coordinates by which a file may be off
+_SCREEN_HEIGHT = 10.0  # metres. Models give "near-surface" fields at 1.5 or 2 m, and these are pooled.
+
+
+class Reordering(NamedTuple):
+    """Which of a file's cells goes to each of the field's, along some axes taken together."""
+
+    axes: tuple[int, ...]
+    index: NDArray[np.intp]
+
+    def apply(self, values: NDArray[Any]) -> NDArray[Any]:
+        """`values` has all the field's axes."""
+        front = range(len(self.axes))
+        moved = np.moveaxis(values, self.axes, front)
+        taken = moved.reshape(len(self.index), -1)[self.index]
+        return np.moveaxis(taken.reshape(moved.shape), front, self.axes)
+
+
+class _Pair(NamedTuple):
+    expected: Coordinate
+    found: Coordinate
+
+    @property
+    def axes(self) -> set[int]:
+        return {*self.expected.axes, *self.found.axes}
+
+    @property
+    def must_agree(self) -> bool:
+        """Other coordinates, such as the nodes of a mesh that deforms, may differ between members."""
+        known = self.expected
+        is_fixed = known.primary or known.is_text or known.role in (LATITUDE, LONGITUDE)
+        return is_fixed and (known.origin == _STUDY or known.role not in TEMPORAL)
+
+
+class CellAligner:
+    """Holds each file against the study and `labels`, and adds to `labels` what is new in it."""
+
+    def __init__(self, geometry: Geometry, labels: Labels, findings: Findings) -> None:
+        self._spec, self._labels, self._findings = geometry.spec, labels, findings
+        self._shape = geometry.spec.array_shape
+        self._declared = list(_declared_coordinates(geometry))
+        self._reorderings: dict[bytes, Reordering] = {}  # files that are stored alike share one
+
+    def align(self, array: LabelledArray, roles: AxisRoles, where: str) -> list[Reordering]:
+        self._check_units(array.units, where)
+        self._check_axes(array, roles, where)
+        found = [each for given in array.coordinates if (each := _on_field(given, roles))]
+        pairs = list(self._pairs(found))
+        for pair in pairs:
+            self._check_coordinate_units(pair)
+        for pair in [pair for pair in pairs if not pair.axes]:
+            self._check_level(pair)
+        groups = _groups([pair for pair in pairs if pair.axes and not _counts_positions(pair)])
+        reorderings = [each for group in groups if (each := self._reorder(group))]
+        paired = {pair.found.name for pair in pairs}
+        new = [each for each in found if each.name not in paired and each.role != COMPONENT]
+        self._labels.coordinates += [self._reordered(each, reorderings) for each in new]
+        return reorderings
+
+    def _check_units(self, units: str, where: str) -> None:
+        labels = self._labels
+        expected, origin = (
+            (self._spec.units, _STUDY) if self._spec.units else (labels.units, labels.units_origin)
+        )
+        if not same_units(units, expected):
+            self._findings.refuse("units", f"{where} is in {units!r}, and {origin} in {expected!r}")
+        elif units and not expected:
+            labels.units, labels.units_origin = units, where
+
+    def _check_axes(self, array: LabelledArray, roles: AxisRoles, where: str) -> None:
+        labels = self._labels
+        for own, axis in enumerate(roles.cells):
+            if axis is None or not is_named(name := array.dims[axis]):
+                continue
+            if not labels.dims:
+                labels.dims, labels.roles = [""] * len(self._shape), [""] * len(self._shape)
+            directions = {DIRECTIONS.get(role) for role in (array.role(axis), labels.roles[own])} - {None}
+            if len(directions) > 1 and self._shape[own] > 1:
+                cause = f"{where} has its cells along {name}, and earlier files along {labels.dims[own]}"
+                self._findings.refuse("axes", cause)
+            labels.dims[own] = labels.dims[own] or name
+            labels.roles[own] = labels.roles[own] or array.role(axis)
+
+    def _pairs(self, found: list[Coordinate]) -> Iterator[_Pair]:
+        """Each expected coordinate, with the file's counterpart of it."""
+        left = list(found)
+        for known in [*self._declared, *self._labels.coordinates]:
+            best = max(left, key=lambda each: _likeness(known, each), default=None)
+            if best is None or not _likeness(known, best):
+                continue
+            if known.role == COMPONENT:  # these only settle the order: "u, v" may well stand for "x, y"
+                best = replace(best, values=np.char.lower(best.values.astype(str)))
+                if set(best.values) == set(known.values):
+                    yield _Pair(known, best)
+                continue
+            left.remove(best)
+            if known.is_dated and (converted := in_units_of(best, known)) is not None:
+                best = replace(best, values=converted, units=known.units)
+            yield _Pair(known, best)
+
+    def _check_coordinate_units(self, pair: _Pair) -> None:
+        known, found = pair
+        units = [each.units for each in pair]
+        if not (same_units(*units) or all(u.startswith("deg") for u in units)):
+            cause = (
+                f"{found.name} is in {found.units!r} in {found.origin}, and {known.units!r} in {known.origin}"
+            )
+            self._differ(pair, cause)
+
+    def _check_level(self, pair: _Pair) -> None:
+        if _agree(pair.expected, pair.found.values, pair.expected.values).all():
+            return
+        cause = _difference(pair, pair.found.values, pair.expected.values)
+        is_screen = all(not c.is_text and c.units == "m" and abs(c.values) <= _SCREEN_HEIGHT for c in pair)
+        if pair.expected.role == "Z" and not (is_screen and pair.found.name.startswith("height")):
+            self._findings.refuse("level", cause)
+        else:
+            self._pool(pair, cause)
+
+    def _reorder(self, group: list[_Pair]) -> Reordering | None:
+        """For coordinates that share axes."""
+        axes = tuple(sorted({axis for pair in group for axis in pair.axes}))
+        shape = [self._shape[axis] for axis in axes]
+        spread = {pair: [_spread(each, axes, shape) for each in pair] for pair in group}
+
+        def differing(pairs: list[_Pair], index: Any) -> list[_Pair]:
+            return [p for p in pairs if not _agree(p.expected, spread[p][1][index], spread[p][0]).all()]
+
+        deciding = [pair for pair in group if pair.must_agree] or group
+        index = None
+        if differing(deciding, ...):
+            tries = itertools.chain(_flips(shape), _nearest({pair: spread[pair] for pair in deciding}))
+            index = next((each for each in tries if not differing(deciding, each)), None)
+        order = ... if index is None else index
+        for pair in differing(group, order):
+            expected, found = spread[pair]
+            self._differ(pair, _difference(pair, found[order].reshape(shape), expected.reshape(shape)))
+        if index is None:
+            return None
+        key = hashlib.sha256(repr(axes).encode() + index.tobytes()).digest()
+        return self._reorderings.setdefault(key, Reordering(axes, index))
+
+    def _differ(self, pair: _Pair, cause: str) -> None:
+        if pair.must_agree:
+            self._findings.refuse("coordinates", cause)
+        else:
+            self._pool(pair, cause)
+
+    def _pool(self, pair: _Pair, cause: str) -> None:
+        self._findings.doubt("coordinates", f"pool files whose coordinates differ: {cause}")
+        if pair.expected.name not in self._labels.mixed:
+            self._labels.mixed.append(pair.expected.name)
+
+    def _reordered(self, coordinate: Coordinate, reorderings: list[Reordering]) -> Coordinate:
+        moves = [each for each in reorderings if set(each.axes) & set(coordinate.axes)]
+        if not moves:
+            return coordinate
+        axes = tuple(sorted({*coordinate.axes, *(axis for each in moves for axis in each.axes)}))
+        shape = [self._shape[axis] for axis in axes]
+        values = _spread(coordinate, axes, shape).reshape(shape)
+        for move in moves:
+            values = Reordering(tuple(map(axes.index, move.axes)), move.index).apply(values)
+        return replace(coordinate, axes=axes, values=values)
+
+
+def _declared_coordinates(geometry: Geometry) -> Iterator[Coordinate]:
+    spec = geometry.spec
+    for axis, dim in enumerate(spec.dims or ()):
+        if given := spec.coordinates.get(dim):
+            role, calendar = role_of(dim, {"units": given.units}), given.calendar or ""
+            yield Coordinate(
+                dim, (axis,), geometry.coordinates[dim], given.units, calendar, role, True, _STUDY
+            )
+    if geometry.points is not None:
+        for name, along in zip("xyz", geometry.points.T, strict=False):
+            yield Coordinate(name, (0,), along, role=name.upper(), origin=_MESH)
+    if spec.components:
+        names = np.char.lower(np.array(spec.components))
+        yield Coordinate(COMPONENT, (len(spec.shape),), names, role=COMPONENT, primary=True, origin=_STUDY)
+
+
+def _on_field(coordinate: Coordinate, roles: AxisRoles) -> Coordinate | None:
+    """A coordinate with its axes numbered as the field's; or None if it says nothing of where cells lie."""
+    kept = [axis for axis in coordinate.axes if axis in roles.cells]
+    if not kept and (coordinate.values.size > 1 or coordinate.role not in DIRECTIONS):
+        return None
+    values = coordinate.values[(*(slice(None) if axis in kept else 0 for axis in coordinate.axes), ...)]
+    own = [roles.cells.index(axis) for axis in kept]
+    return replace(coordinate, axes=tuple(sorted(own)), values=values.transpose(np.argsort(own)))
+
+
+def _likeness(known: Coordinate, found: Coordinate) -> int:
+    """How surely two coordinates are the same one; 0 if they are not."""
+    if bool(known.axes) != bool(found.axes):
+        return 0
+    same_role = known.role == found.role
+    if known.name.lower() == found.name.lower():
+        return 3
+    if not known.axes:
+        return int(same_role)
+    if known.primary and found.primary and known.axes == found.axes:
+        return 2
+    return int(same_role and known.role in (LATITUDE, LONGITUDE))
+
+
+def _counts_positions(pair: _Pair) -> bool:
+    """Coordinates that run 0, 1, 2 or 1, 2, 3 in both have nothing to say against a latitude."""
+    known, found = pair
+    if known.units or found.units or known.is_text or not np.array_equal(known.values, found.values):
+        return False
+    return known.primary and known.values[0] in (0, 1) and bool((np.diff(known.values) == 1).all())
+
+
+def _groups(pairs: list[_Pair]) -> list[list[_Pair]]:
+    """Coordinates that share an axis are aligned together."""
+    groups: list[list[_Pair]] = []
+    for pair in pairs:
+        touching = [group for group in groups if any(pair.axes & other.axes for other in group)]
+        groups = [group for group in groups if all(group is not each for each in touching)]
+        groups.append([*itertools.chain(*touching), pair])
+    return [sorted(group, key=lambda pair: not pair.must_agree) for group in groups]
+
+
+def _spread(coordinate: Coordinate, axes: Sequence[int], shape: Sequence[int]) -> NDArray[Any]:
+    """A coordinate's value at each position along `axes`, flat."""
+    own = [size if axis in coordinate.axes else 1 for axis, size in zip(axes, shape, strict=True)]
+    return np.broadcast_to(coordinate.values.reshape(own), shape).ravel()
+
+
+def _agree(known: Coordinate, found: NDArray[Any], expected: NDArray[Any]) -> NDArray[np.bool_]:
+    if "U" in (found.dtype.kind, expected.dtype.kind):
+        return np.asarray(found.astype(str) == expected.astype(str))
+    finite = known.values[np.isfinite(known.values)]
+    if known.primary and finite.size > 1:
+        tolerance = _NEAR * np.diff(np.sort(finite)).min()
+    else:  # files round their coordinates to single precision, or to six digits of text
+        size, span = np.abs(finite).max(initial=1e-6), np.ptp(finite) if finite.size else 0.0
+        tolerance = max(min(1e-5 * size, 1e-3 * span), 1e-6 * size)
+    apart = found - expected
+    if known.role == LONGITUDE:
+        apart = (apart + 180) % 360 - 180
+    return np.asarray(~(np.abs(apart) > tolerance))  # a gap in a coordinate agrees with anything
+
+
+def _flips(shape: list[int]) -> Iterator[NDArray[np.intp]]:
+    """The orders with some axes reversed. These also serve grids on which some points coincide."""
+    index = np.arange(np.prod(shape)).reshape(shape)
+    for count in range(1, len(shape) + 1):
+        for axes in itertools.combinations(range(len(shape)), count):
+            yield np.flip(index, axes).ravel()
+
+
+def _nearest(spread: dict[_Pair, list[NDArray[Any]]]) -> Iterator[NDArray[np.intp]]:
+    """The order that gives each cell the file's nearest, unless that would give two cells the same."""
+    from scipy.spatial import KDTree
+
+    columns = []
+    for pair, sides in spread.items():
+        if pair.expected.is_text or pair.found.is_text:
+            both = np.unique(np.stack([side.astype(str) for side in sides]), return_inverse=True)[1]
+            columns.append(both.reshape(2, -1))
+        elif pair.expected.role == LONGITUDE:
+            columns += [np.degrees(turn(np.radians(sides))) for turn in (np.cos, np.sin)]
+        else:
+            columns.append(np.stack(sides))
+    expected, found = np.nan_to_num(np.stack(columns, axis=-1), posinf=0, neginf=0)
+    index = np.asarray(KDTree(found).query(expected)[1], dtype=np.intp)
+    if len(np.unique(index)) == len(index):
+        yield index
+
+
+def _difference(pair: _Pair, found: NDArray[Any], expected: NDArray[Any]) -> str:
+    at = np.unravel_index(np.argmin(_agree(pair.expected, found, expected)), found.shape)
+    own, other = (
+        repr(str(each[at])) if each.dtype.kind == "U" else f"{each[at]:.8g}" for each in (found, expected)
+    )
+    place = f"[{', '.join(map(str, at))}]" if at else ""
+    return f"{pair.found.name}{place} is {own} in {pair.found.origin}, and {other} in {pair.expected.origin}"

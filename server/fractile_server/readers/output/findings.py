@@ -1,0 +1,47 @@
+"""What reading files has found that the user should hear of."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from fractile_protocol.errors import UsageError
+
+
+@dataclass
+class Findings:
+    """Each kind of finding has a key. Only the first of a kind is kept, so that many files say it once."""
+
+    field_name: str
+    force: bool | None = False  # whether --force was given; None where there is no such option
+    warnings: dict[str, str] = field(default_factory=dict)  # for whoever runs the command
+    doubts: dict[str, str] = field(default_factory=dict)  # these concern the maps, and stay with the study
+    masked: Counter[str] = field(default_factory=Counter)  # the number of values, by reason
+    values: int = 0
+
+    def warn(self, key: str, text: str) -> None:
+        self.warnings.setdefault(key, text)
+
+    def doubt(self, key: str, text: str) -> None:
+        self.doubts.setdefault(key, f"the values of {self.field_name!r} {text}")
+
+    def refuse(self, key: str, cause: str) -> None:
+        """Raise for labels that are at odds with the study's. With --force, only warn."""
+        if self.force is None:
+            raise UsageError(cause)
+        if not self.force:
+            raise UsageError(f"{cause}. Nothing was sent. If that is as it should be, give --force.")
+        self.warn(key, f"{cause}. It is pushed all the same, because of --force.")
+
+    def option(self, key: str) -> str:
+        """How the user gives a setting: as an option of the command, or as a key of the field's source."""
+        return f"source.{key}" if self.force is None else f"--{key.replace('_', '-')}"
+
+    def lines(self) -> list[str]:
+        return [f"Warning: {text}" for text in (*self.doubts.values(), *self.warnings.values())]
+
+    def masking(self) -> str:
+        """How many values were taken for gaps, and why; or "" if none were."""
+        total = self.masked.total()
+        if not total:
+            return ""
+        reasons = "; ".join(f"{count:,} {reason}" for reason, count in self.masked.most_common() if count)
+        return f"Masked {total:,} of {self.values:,} values ({total / self.values:.1%}): {reasons}"

@@ -1,0 +1,65 @@
+"""Checks files against the labels that a running study keeps, and leaves it what they add."""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from typing import TypeVar
+
+from fractile._http import Client, field_path
+from fractile._shared.geometry import Geometry
+from fractile._shared.labels import Labels
+from fractile_protocol.errors import RefusedError, UnavailableError, UsageError
+from fractile_protocol.study import FieldSpec
+from fractile_server.readers.output.reader import OutputReader, ReadOptions
+
+Checked = TypeVar("Checked")
+
+_TRIES = 20  # each lost race means that another push has added a label, and there are only so many
+
+
+@contextmanager
+def checked_reader(
+    client: Client | None, options: ReadOptions, spec: FieldSpec, check: Callable[[OutputReader], Checked]
+) -> Iterator[tuple[OutputReader, Checked]]:
+    """A reader, and what `check` returned for it. With no client, files are held against `spec` alone.
+
+    If another push changes the study's labels in the meantime, `check` runs again on the new ones.
+    """
+    geometry = Geometry(spec, client.mesh(options.field) if client and spec.mesh else None)
+    for _ in range(_TRIES):
+        stored = _fetch(client, options.field)
+        with closing(OutputReader(options, geometry, Labels.decode(stored or b""))) as reader:
+            checked = check(reader)
+            if client is None or stored is None or _publish(client, options.field, reader, stored):
+                yield reader, checked
+                return
+    raise UnavailableError(f"other pushes keep changing the labels of {options.field!r}: try again")
+
+
+def _fetch(client: Client | None, field: str) -> bytes | None:
+    try:
+        return client.request("GET", field_path(field, "labels")).content if client else None
+    except UsageError:  # a server of release 0.1 keeps none
+        return None
+
+
+def _publish(client: Client, field: str, reader: OutputReader, stored: bytes) -> bool:
+    """Whether the study took the reader's labels and doubts, or has no need of them."""
+    labels = reader.labels.encode()
+    try:
+        if labels != (stored or Labels().encode()):
+            query = {"replaces": hashlib.sha256(stored).hexdigest()}
+            answer = client.request("PUT", field_path(field, "labels"), content=labels, params=query)
+            if not answer.json()["stored"]:
+                return False
+        for key, text in reader.findings.doubts.items():
+            client.request(
+                "POST", "/v1/notes", json={"key": f"files/{field[:100]}/{key}", "text": text[:1000]}
+            )
+    except RefusedError:
+        reader.findings.warn(
+            "token",
+            "the read-only token cannot leave labels or warnings with the study, so other members' files "
+            "are not compared with these: declare the field's units, coordinates and times in the study file",
+        )
+    return True

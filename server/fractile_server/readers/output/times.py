@@ -1,0 +1,89 @@
+"""Converts times between units and origins, and says them in words."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fractile._shared.axis_roles import LEAD, START, TIME
+from fractile._shared.labels import Coordinate
+from fractile_protocol.unit_spellings import same_units
+from fractile_server.support.types import Floats
+
+_SECONDS = {
+    **{"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9},
+    **{"milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9},
+}
+_CALENDARS = {"": "standard", "gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
+
+
+def calendar_of(times: Coordinate) -> str:
+    return _CALENDARS.get(times.calendar, times.calendar)
+
+
+def same_calendar(one: Coordinate, other: Coordinate) -> bool:
+    """The standard calendar and the proleptic one name the same days since 1582, so they count as one."""
+    calendars = {calendar_of(one), calendar_of(other)}
+    return len(calendars) == 1 or calendars == {"standard", "proleptic_gregorian"}
+
+
+def in_units_of(times: Coordinate, target: Coordinate) -> Floats | None:
+    """The same times as `target` would count them; or None if no conversion is exact."""
+    if times.is_text or (times.is_dated and target.is_dated and not same_calendar(times, target)):
+        return None
+    both_dated = times.is_dated and target.is_dated
+    if same_units(times.units, target.units) and not (
+        both_dated and calendar_of(times) != calendar_of(target)
+    ):
+        return times.values
+    own, other = _seconds(times), _seconds(target)
+    if own is None or other is None or (target.is_dated and not times.is_dated):
+        return None
+    values: Floats = times.values * (own / other)
+    if not both_dated:  # dates are then taken as the time since their origin
+        return values
+    import cftime
+
+    try:
+        one, two = (cftime.num2date(0, _in_seconds(each), calendar_of(each)) for each in (times, target))
+        if one.calendar != two.calendar:
+            one = one.change_calendar(two.calendar, two.has_year_zero)
+    except ValueError:
+        return None
+    return values + float((one - two).total_seconds()) / other
+
+
+def valid_times(coordinates: list[Coordinate]) -> list[Coordinate]:
+    """The dates that a forecast's start and its lead times add up to, if there are both."""
+    for start in (c for c in coordinates if c.role == START and c.is_dated and c.values.size == 1):
+        for lead in (c for c in coordinates if c.role == LEAD and not c.is_dated):
+            own, other = _seconds(lead), _seconds(start)
+            if own and other:
+                return [replace(start, values=start.values.flat[0] + lead.values * (own / other), role=TIME)]
+    return []
+
+
+def describe_time(times: Coordinate, value: float) -> str:
+    if times.is_dated and (seconds := _seconds(times)) and np.isfinite(value):
+        import cftime
+
+        try:
+            date = cftime.num2date(round(value * seconds), _in_seconds(times), calendar_of(times))
+            return str(date).removesuffix(" 00:00:00")
+        except (ValueError, OverflowError):
+            pass
+    return f"{value:.10g} {times.units}".rstrip()
+
+
+def describe_span(times: Coordinate) -> str:
+    known = times.values[np.isfinite(times.values)]
+    span = " to ".join(dict.fromkeys(describe_time(times, end) for end in (known.min(), known.max())))
+    return span if calendar_of(times) == "standard" else f"{span} in the {calendar_of(times)} calendar"
+
+
+def _seconds(times: Coordinate) -> float | None:
+    unit = times.units.partition(" since ")[0].strip()
+    return next((size for name, size in _SECONDS.items() if unit and same_units(unit, name)), None)
+
+
+def _in_seconds(times: Coordinate) -> str:
+    return f"seconds since {times.units.partition(' since ')[2]}"

@@ -1,0 +1,79 @@
+"""What a format's module hands over: variables as they are stored, not yet unpacked or aligned."""
+
+import re
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+from fractile_protocol.errors import FractileError, UsageError
+
+# The NetCDF and HDF5 libraries, and VTK's messages, must not be used from two threads at once.
+LIBRARY_LOCK = threading.RLock()
+
+
+class FileError(Exception):
+    """A fault of one file. The text goes on from the file's name: "is cut short"."""
+
+
+class StoredArray(Protocol):
+    """An array that may stay on disk until it is indexed, with integers and whole slices."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def dtype(self) -> Any: ...
+    def __getitem__(self, index: Any, /) -> Any: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    data: StoredArray
+    dims: tuple[str, ...]  # distinct; see `name_dims`
+    attrs: Mapping[str, Any] = field(default_factory=dict)  # as in the CF conventions
+    coordinates: Mapping[str, "Variable"] | None = None  # None: find them as the CF conventions say
+    unwritten: Any = None  # the value that the format gives where nothing was written
+
+
+class Request(NamedTuple):
+    """What is wanted of a file, for formats that can be seen in several ways."""
+
+    names: tuple[str, ...] = ()  # of the variables that may be asked for
+    dims: tuple[str, ...] = ()  # of the field's axes
+    flat: bool = False  # whether the cells of a grid should come along one axis
+
+
+def name_dims(names: Sequence[str | None]) -> tuple[str, ...]:
+    """Distinct names for a variable's axes. An axis with none, or with a repeated one, is like "dim_0"."""
+    return tuple(
+        name if name and is_named(name) and name not in names[:axis] else f"dim_{axis}"
+        for axis, name in enumerate(names)
+    )
+
+
+def is_named(dim: str) -> bool:
+    """Whether the name of an axis says more than its position."""
+    return not re.fullmatch(r"(phony_)?dim_?\d+", dim)
+
+
+@contextmanager
+def blaming(file: str, expected: str = "") -> Iterator[None]:
+    """Raise whatever goes wrong in the block as a UsageError that starts with the file's name.
+
+    Libraries raise errors of any type on a damaged file. `expected` is the name of its format.
+    """
+    try:
+        yield
+    except (FractileError, MemoryError):
+        raise
+    except FileError as error:
+        raise UsageError(f"{file} {error}") from None
+    except ImportError as error:
+        package = (error.name or "").partition(".")[0].replace("vtkmodules", "vtk")
+        raise UsageError(f"{file} needs another package to be read: pip install {package}") from None
+    except Exception as error:
+        cause = " ".join(str(getattr(error, "strerror", None) or error).split()) or type(error).__name__
+        if expected and not isinstance(error, PermissionError):
+            raise UsageError(f"{file} cannot be read as {expected}, and may be cut short: {cause}") from None
+        raise UsageError(f"{file} cannot be read: {cause}") from None

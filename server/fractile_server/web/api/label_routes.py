@@ -1,0 +1,52 @@
+"""The routes by which `fractile push` compares its files with those of earlier pushes."""
+
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Query, Request, Response
+from pydantic import BaseModel
+from starlette.concurrency import run_in_threadpool
+
+from fractile_protocol.errors import UsageError
+from fractile_server.query.backend import Backend
+from fractile_server.query.request import TooLargeError, find_field
+from fractile_server.storage.labels import label_bytes, replace_labels
+from fractile_server.web.api.problems import documented
+
+_NPZ = "application/octet-stream"
+_BYTES_A_CELL = 128  # room for a dozen coordinates
+
+
+class Replacement(BaseModel):
+    stored: bool  # false if other labels have taken the place of those that were to be replaced
+
+
+def label_routes(backend: Backend) -> APIRouter:
+    router = APIRouter(prefix="/v1/fields/{field}/labels", tags=["maps"])
+    binary: dict[int | str, dict[str, Any]] = {200: {"content": {_NPZ: {}}, "description": "A NumPy archive"}}
+
+    @router.get("", response_class=Response, responses=documented(404, 422, 507) | binary)
+    def labels(field: str) -> Response:
+        """The units, axes, coordinates and times that pushed files gave the field. Empty if none has."""
+        find_field(backend.folder.study, field)
+        return Response(label_bytes(backend.folder, field), media_type=_NPZ)
+
+    @router.put("", responses=documented(404, 413, 422, 507))
+    async def replace(
+        field: str,
+        request: Request,
+        replaces: Annotated[str, Query(description="The SHA-256 digest of the present labels, in hex.")],
+    ) -> Replacement:
+        """Replace them with the archive in the body, unless they have changed since they were read."""
+        find_field(backend.folder.study, field)
+        if backend.folder.address is None:
+            raise UsageError("labels can be changed only while a server runs the study")
+        spec, body = backend.folder.study.fields[field], bytearray()
+        limit = (1 << 20) + _BYTES_A_CELL * (spec.cells + len(spec.steps))
+        async for part in request.stream():
+            body += part
+            if len(body) > limit:
+                raise TooLargeError(f"the labels of {field!r} are limited to {limit:,} bytes")
+        stored = await run_in_threadpool(replace_labels, backend.folder, field, bytes(body), replaces)
+        return Replacement(stored=stored)
+
+    return router
