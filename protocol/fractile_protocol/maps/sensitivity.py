@@ -23,6 +23,8 @@ class Reason(IntFlag):
     GAPS = 512
 
 
+DOUBTFUL = Reason.UNEXPLAINED | Reason.HEAVY_TAILS
+"""The reasons for which pictures draw a cell pale. The others mostly hold for a whole map."""
 UNEXPLAINED_LIMIT = 0.05
 """From this unexplained share, an index is often wrong by more than 0.05."""
 KURTOSIS_LIMIT = 10.0

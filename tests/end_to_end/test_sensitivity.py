@@ -1,0 +1,182 @@
+"""Sensitivity maps through a real server: their accuracy, their warnings, and whom each cell counts."""
+
+import warnings
+
+import numpy as np
+import pytest
+import xarray
+
+import fractile
+from fractile_protocol.maps.sensitivity import Reason
+from fractile_server.results.export import export
+from sensitivity_models import TUNING, batch_fit
+
+ISHIGAMI = TUNING["Ishigami"]
+NAMES = list(ISHIGAMI.inputs)
+MEMBERS = 400
+# One cell for each kind of output. The field "other" is left out of the fit.
+SMOOTH, OFFSET, JUMP, HEAVY, CONSTANT, MASKED = range(6)
+STUDY = f"""
+[fields.u]
+shape = [2, 3]
+dims = ["y", "x"]
+units = "K"
+steps = [0, 5, 9]
+coordinates.x = {{ start = 0.0, stop = 1.0, units = "m" }}
+[fields.other]
+shape = []
+[sensitivity]
+fields = ["u"]
+steps = [5, 9]
+{ISHIGAMI.tables()}"""
+
+
+def outputs(x):
+    smooth = ISHIGAMI.function(x)
+    heavy = np.exp(8 * np.maximum(x[:, 0] - 2, 0))
+    columns = smooth, 3e8 + smooth, x[:, 0] + x[:, 1] > 1, heavy, np.full(len(x), 7.5), smooth * np.nan
+    return np.column_stack(columns)
+
+
+def named(row):
+    return dict(zip(NAMES, map(float, row), strict=True))
+
+
+def quietly(call, *arguments, **options):
+    with warnings.catch_warnings(action="ignore"):
+        return call(*arguments, **options)
+
+
+@pytest.fixture(scope="module")
+def drawn():
+    return ISHIGAMI.draw(np.random.default_rng(3).random((MEMBERS, 3)))
+
+
+@pytest.fixture(scope="module")
+def server(serve_module, drawn):
+    server = serve_module(STUDY, workers=2)
+    for member, (x, y) in enumerate(zip(drawn, outputs(drawn), strict=True)):
+        with server.connect(member, named(x)) as run:
+            for step, values in ((0, y), (5, x[[0, 0, 1, 1, 2, 2]]), (9, y)):
+                run.push("u", values.reshape(2, 3), step)
+            run.push("other", y[0])
+    return server
+
+
+@pytest.fixture(scope="module")
+def found(server):
+    return quietly(server.study.sensitivity, "u", 9, cells=slice(6), second_order=True)
+
+
+def test_the_indices_are_those_of_a_batch_fit_whatever_the_offset(found, drawn):
+    expected = batch_fit((drawn + np.pi) / (2 * np.pi), ISHIGAMI.function(drawn))
+    for cell in (SMOOTH, OFFSET):
+        for name in ("first_order", "total", "unexplained"):
+            np.testing.assert_allclose(found[name].sel(cell=cell), expected[name], atol=1e-6)
+
+
+def test_the_bounds_hold_the_true_indices(found):
+    cell = found.sel(cell=SMOOTH)
+    pair = cell.sel(input="x3", other_input="x1")
+    assert np.all((cell.first_order_lower <= ISHIGAMI.first) & (ISHIGAMI.first <= cell.first_order_upper))
+    assert np.all((cell.total_lower <= ISHIGAMI.total) & (ISHIGAMI.total <= cell.total_upper))
+    assert pair.second_order_lower <= ISHIGAMI.total[2] <= pair.second_order_upper
+    assert pair.second_order == pytest.approx(ISHIGAMI.total[2], abs=0.03)
+    assert (cell.total_upper - cell.total_lower).max() < 0.15
+
+
+def test_each_cell_says_why_it_is_doubtful_or_empty(found):
+    reasons = [Reason(int(each)) for each in found.reasons]
+    assert reasons[SMOOTH] == reasons[OFFSET] == 0
+    assert reasons[JUMP] == Reason.UNEXPLAINED
+    assert Reason.HEAVY_TAILS in reasons[HEAVY]
+    assert reasons[CONSTANT:] == [Reason.CONSTANT, Reason.NO_VALUES]
+    assert found.total.sel(cell=[CONSTANT, MASKED]).isnull().all()
+    assert found["count"].values.tolist() == [MEMBERS] * 5 + [0]
+
+
+def test_the_doubts_are_raised_and_are_among_the_warnings_of_the_study(server):
+    with pytest.warns(UserWarning) as raised:
+        server.study.sensitivity("u", 9)
+    for said in ([str(each.message) for each in raised], server.study.info()["warnings"]):
+        assert any("'u'" in line and "unexplained" in line for line in said)
+        assert any("'u'" in line and "heavy tails" in line for line in said)
+    assert "sensitivity" not in quietly(server.study.sensitivity, "u", 5).attrs["warnings"]
+
+
+def test_the_maps_have_the_dims_and_coordinates_of_the_field(server):
+    maps = quietly(server.study.sensitivity, "u", 5)
+    assert maps.first_order.dims == ("input", "y", "x") and maps.unexplained.dims == ("y", "x")
+    assert maps.input.values.tolist() == NAMES and maps.x.values.tolist() == [0, 0.5, 1]
+    assert maps.dominant_input.values.tolist() == [[0, 0, 1], [1, 2, 2]]
+    np.testing.assert_allclose(maps.first_order.max("input"), 1, atol=1e-9)
+
+
+def test_a_prediction_is_as_far_from_the_model_as_it_says(server):
+    fresh = ISHIGAMI.draw(np.random.default_rng(4).random((60, 3)))
+    answers = [quietly(server.study.predict, "u", named(x), 9, return_error=True) for x in fresh]
+    values, errors = np.array(answers).reshape(60, 2, 6).transpose(1, 0, 2)
+    missed = values - outputs(fresh)
+    for cell in (SMOOTH, OFFSET, JUMP):
+        assert 0.6 < np.sqrt(np.mean(missed[:, cell] ** 2) / np.mean(errors[:, cell] ** 2)) < 1.6
+    assert missed[:, SMOOTH].std() < 0.2 * outputs(fresh)[:, SMOOTH].std()
+    assert (values[:, CONSTANT] == 7.5).all() and np.isnan(values[:, MASKED]).all()
+    exact = quietly(server.study.predict, "u", {"x1": 1, "x2": np.float32(-2), "x3": 0.5}, step=5)
+    np.testing.assert_allclose(exact, [[1, 1, -2], [-2, 0.5, 0.5]], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("ask", "cause"),
+    [
+        (lambda study: study.sensitivity("u"), "several steps"),
+        (lambda study: study.sensitivity("u", 0), "not in sensitivity.steps"),
+        (lambda study: study.sensitivity("other"), "not in sensitivity.fields"),
+        (lambda study: study.sensitivity("U", 5), "Did you mean 'u'"),
+        (lambda study: study.predict("u", {"x1": 0, "x2": 0}, 5), "none for x3"),
+        (lambda study: study.predict("u", {"x1": 0, "x2": 0, "X3": 0}, 5), "Did you mean 'x3'"),
+        (lambda study: study.predict("u", named([0, 4, 0]), 5), "x2 = 4.0 is outside"),
+        (lambda study: study.predict("u", named([0, np.nan, 0]), 5), "x2 = nan is outside"),
+        (lambda study: study.predict("u", named([0, 0, 0]) | {"x1": "low"}, 5), "not a number"),
+        (lambda study: study.predict("u", named([0, 0, 0]) | {"x1": [0, 1]}, 5), "one number"),
+        (lambda study: study.predict("u", [0, 0, 0], 5), "by name"),
+    ],
+)
+def test_a_wrong_request_is_refused_with_its_cause(server, ask, cause):
+    with pytest.raises(fractile.UsageError, match=cause):
+        ask(server.study)
+
+
+@pytest.mark.parametrize(
+    ("inputs", "cause"),
+    [({"x1": 0, "x2": 0}, "needs the member's input 'x3'"), (named([0, 9, 0]), "outside")],
+)
+def test_a_member_that_has_no_place_in_the_fit_is_refused(server, inputs, cause):
+    with pytest.raises(fractile.RefusedError, match=cause):
+        server.connect(MEMBERS, inputs)
+    assert server.study.info()["progress"]["seen"] == MEMBERS
+
+
+def test_http_gives_the_same_maps_together_alone_and_over_the_steps(server, found):
+    together = server.http.get("/v1/fields/u/sensitivity", params={"step": 9}).json()
+    total = np.array(together["maps"]["total"]["values"], float)
+    assert together["inputs"] == NAMES and together["maps"]["total_bounds"]["axes"] == ["bound", "input"]
+    np.testing.assert_allclose(total.reshape(3, 6), found.total, atol=1e-12)
+    alone = server.http.get("/v1/fields/u/statistics/total", params={"step": 9}).json()
+    assert (alone["axes"], alone["inputs"]) == (["input"], NAMES)
+    np.testing.assert_allclose(np.array(alone["values"], float), total, atol=1e-12)
+    series = quietly(server.study.series, "u", SMOOTH, "total")
+    np.testing.assert_allclose(series, [[np.nan] * 3, [1, 0, 0], total[:, 0, 0]], atol=1e-9)
+    assert server.http.get("/v1/fields/u/sensitivity", params={"step": 9, "cell": 1}).status_code == 422
+
+
+def test_an_export_holds_the_indices_and_their_warnings(server, found, tmp_path):
+    quietly(export, server.study, tmp_path / "maps.nc")
+    with xarray.open_dataset(tmp_path / "maps.nc") as stored:
+        last = stored.sel(sensitivity_step=9)
+        for name in ("first_order", "total", "total_lower", "total_upper", "unexplained", "dominant_input"):
+            np.testing.assert_allclose(
+                last[f"u_{name}"].values.ravel(), found[name].values.ravel(), atol=1e-12
+            )
+        assert last.u_sensitivity_reasons.values.ravel().tolist() == found.reasons.values.tolist()
+        assert stored.attrs["warnings"].count("heavy tails") == 1
+        assert "other_total" not in stored
