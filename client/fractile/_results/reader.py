@@ -128,16 +128,26 @@ class Results:
         """What a reader of the results must know. Ask once they have been read."""
         lines = list(self.info["warnings"])
         if self.missing:
-            share = f"{len(self.missing):,} of {len(self.members):,}"
-            shown = ", ".join(map(str, self.missing[:10])) + ", ..." * (len(self.missing) > 10)
-            lines.insert(
-                0, f"{share} members are missing or incomplete ({shown}): the maps lack what they owe"
-            )
+            lines.insert(0, self._about_missing())
         elif not self.members:
             lines.insert(0, "no member has run: the maps are empty")
         if self.info["live"] and _intake(self._client.info()) != _intake(self.info):
             lines.append("members pushed while the maps were read: maps read later hold more of them")
         return lines + [line for field in self.fields for line in field.doubts.values()]
+
+    def _about_missing(self) -> str:
+        def some(ids: list[int]) -> str:
+            return ", ".join(map(str, ids[:10])) + ", ..." * (len(ids) > 10)
+
+        share = f"{len(self.missing):,} of {len(self.members):,} members"
+        if not self.info["live"]:
+            return f"{share} are missing or incomplete ({some(self.missing)}): the maps lack their values"
+        # While a study runs, members that have not started are no fault.
+        parts = []
+        for state, words in (("absent", "not started"), ("running", "running"), ("incomplete", "incomplete")):
+            if ids := [item["member"] for item in self.members if item["state"] == state]:
+                parts.append(f"{len(ids):,} {words} ({some(ids)})")
+        return f"{share} are not yet in the maps: {'; '.join(parts)}"
 
     def provenance(self) -> dict[str, Any]:
         """The attributes of the whole. Ask once the results have been read."""

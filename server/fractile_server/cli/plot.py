@@ -24,13 +24,16 @@ def plot(
         Option(metavar="PLACE", help="A slice, line or cell, such as z=10 or x=10,y=5; or a cell id."),
     ] = None,
     pli: Annotated[bool, Option("--pli", help="Draw the perturbed-law indices of one cell.")] = False,
+    distribution: Annotated[
+        bool, Option("--distribution", help="Draw the distribution of one cell.")
+    ] = False,
     log: Annotated[bool, Option("--log", help="Put the values on a logarithmic scale.")] = False,
     limits: Annotated[
         tuple[float, float] | None, Option(metavar="LOW HIGH", help="The ends of the scale of values.")
     ] = None,
     confidence: ConfidenceOption = 0.95,
 ) -> None:
-    """Draw maps of a field, a fan chart of a line or a cell, or PLI curves."""
+    """Draw maps of a field, a fan chart of a line or a cell, a cell's distribution, or PLI curves."""
     from fractile.study import Study
     from fractile_server.results import plots
 
@@ -44,6 +47,7 @@ def plot(
         view=view,
         at=at,
         pli=pli,
+        distribution=distribution,
         log=log,
         limits=limits,
         confidence=confidence,

@@ -77,7 +77,7 @@ def read_map(backend: Backend, request: MapRequest, most: int, advice: str, coun
 def _bank(backend: Backend, number: int, request: MapRequest) -> tuple[BankPlan, range, bool]:
     """The bank, the positions of the views that are asked for, and whether that is a group of them."""
     banks, views = backend.folder.plan[number], backend.folder.record.views
-    own = MAPS[request.name].bank if request.name in MAPS else PLAIN
+    own = request.bank or (MAPS[request.name].bank if request.name in MAPS else PLAIN)
     if own != PLAIN:
         if own not in banks or request.view is not None:
             raise NotFoundError(f"{request.field!r} has no {own}" + (" in views" if own in banks else ""))

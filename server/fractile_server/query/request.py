@@ -32,6 +32,7 @@ class MapRequest(NamedTuple):
     confidence: float = 0.95
     thresholds: list[float] | None = None
     inputs: dict[str, float] | None = None  # of a prediction
+    bank: str | None = None  # in place of the one that the map's record names
 
 
 @dataclass

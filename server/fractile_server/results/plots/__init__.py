@@ -15,6 +15,7 @@ from fractile.study import Study
 from fractile_protocol.errors import UsageError, choices
 from fractile_server.results.export.target import replacing
 from fractile_server.results.plots.curves import draw_fan
+from fractile_server.results.plots.distribution import draw_distribution
 from fractile_server.results.plots.frame import STYLE, sign
 from fractile_server.results.plots.maps import draw_maps
 from fractile_server.results.plots.pli import draw_pli
@@ -76,6 +77,16 @@ def _picture(subject: Subject) -> Figure:
     free = subject.selection.free
     if subject.request.pli:
         return draw_pli(subject)
+    if subject.request.distribution or _is_one_number(subject):
+        return draw_distribution(subject)
     if len(free) == 2 or (subject.geometry.mesh and free):
         return draw_maps(subject)
     return draw_fan(subject)
+
+
+def _is_one_number(subject: Subject) -> bool:
+    """Whether the options ask for the quantiles of one cell at one step, and leave the rest to us."""
+    request = subject.request
+    one_step = request.step is not None or len(subject.steps) == 1
+    is_plain = request.statistic == "quantiles" and not (request.orders or request.log)
+    return not subject.selection.free and one_step and is_plain

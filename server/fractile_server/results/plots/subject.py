@@ -235,9 +235,10 @@ class Subject:
         return ", ".join(parts)
 
     def warnings(self) -> list[str]:
-        """Those about views that the picture does not show are left out."""
+        """Those about views and analyses that the picture does not show are left out."""
         groups = (f"conditional.{name}" for name in self.results.definition.conditional)
-        others = tuple(f"{key}:" for key in ("robustness", *groups) if key != self._warned_as)
+        shown = self._warned_as, self.map.bank
+        others = tuple(f"{key}:" for key in ("robustness", "sensitivity", *groups) if key not in shown)
         lines = dict.fromkeys([*self.results.warnings(), *self.doubts])
         return [line for line in lines if not line.startswith(others)]
 

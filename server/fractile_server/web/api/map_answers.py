@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 from fastapi import Response
 from fastapi.responses import StreamingResponse
-from pydantic import BaseModel, Field
+from pydantic import Field
 from pydantic_core import to_json
 
 from fractile_protocol.maps import map_spec
 from fractile_server.query.maps import MapRequest, MapResult
+from fractile_server.web.api.map_caveats import MapCaveats
 
 NPY = "application/octet-stream"
 
 
-class Map(BaseModel):
+class Map(MapCaveats):
     field: str
     statistic: str
     view: str | None
@@ -44,7 +45,7 @@ class Map(BaseModel):
     )
 
 
-def as_json(request: MapRequest, result: MapResult) -> Response:
+def as_json(request: MapRequest, result: MapResult, caveats: MapCaveats) -> Response:
     assert result.counts
     spec, field = map_spec(request.name), result.field
     overflowed = int(np.isinf(result.values).sum()) if spec.overflows else 0
@@ -65,6 +66,7 @@ def as_json(request: MapRequest, result: MapResult) -> Response:
         overflowed=overflowed,
         values=None,
         **result.labels,
+        **caveats.model_dump(),
     )
     numbers = (result.values.astype(np.int64) if spec.name == "count" else result.values).tolist()
     # JSON has no infinity. Null would read as "no data", so an overflow is spelt out.
@@ -73,7 +75,7 @@ def as_json(request: MapRequest, result: MapResult) -> Response:
     return Response(head[:-1] + b',"values":' + values + b"}", media_type="application/json")
 
 
-def as_npy(result: MapResult) -> Response:
+def as_npy(result: MapResult, caveats: MapCaveats) -> Response:
     head = io.BytesIO()
     np.lib.format.write_array_header_1_0(head, np.lib.format.header_data_from_array_1_0(result.values))
     data = result.values.reshape(-1).view(np.uint8).data
@@ -83,7 +85,7 @@ def as_npy(result: MapResult) -> Response:
         for at in range(0, len(data), 1 << 20):
             yield data[at : at + (1 << 20)]
 
-    headers = {"Content-Length": str(head.tell() + len(data))}
+    headers = {"Content-Length": str(head.tell() + len(data))} | caveats.headers()
     if any(marks := result.labels.get("interpolated", ())):
         orders = zip(result.labels["orders"], marks, strict=True)
         headers["Fractile-Interpolated"] = ", ".join(str(order) for order, marked in orders if marked)

@@ -10,7 +10,7 @@ from fractile_protocol.errors import choices
 from fractile_server.query.backend import Backend
 from fractile_server.query.maps import NotFoundError
 from fractile_server.web.api.study_routes import study_reader
-from fractile_server.web.dashboard import cell, gain, pictures, pli
+from fractile_server.web.dashboard import cell, distribution, gain, pictures, pli
 from fractile_server.web.dashboard.layout import FieldAxes
 from fractile_server.web.dashboard.packing import Document
 from fractile_server.web.dashboard.selection import Chosen, PageQuery, offer
@@ -19,6 +19,8 @@ from fractile_server.web.dashboard.selection import Chosen, PageQuery, offer
 _PANELS = {
     "picture": pictures.picture,
     "cell": cell.numbers,
+    "distribution": distribution.distribution,
+    "history": distribution.history,
     "gain": gain.gain,
     "pli": pli.pli,
 }

@@ -11,6 +11,7 @@ from fractile_protocol.maps import MapSpec
 from fractile_server.query.backend import Backend
 from fractile_server.query.maps import NotFoundError
 from fractile_server.query.options import answers_any_order
+from fractile_server.state.history import HISTORY
 from fractile_server.state.plan import CONTROLS, PLAIN, BankPlan, view_bank
 from fractile_server.web.dashboard.layout import FieldAxes, Ids
 from fractile_server.web.dashboard.statistics import MapReader, describe, offered
@@ -107,6 +108,7 @@ def offer(backend: Backend, layout: FieldAxes) -> dict[str, Any]:
         "components": spec.components,
         "filled": layout.is_filled,
         "solid": layout.is_solid,
+        "history": HISTORY in layout.banks,
         "axes": [axis.describe() for axis in layout.axes],
         "long": layout.long,
         "planes": layout.planes,

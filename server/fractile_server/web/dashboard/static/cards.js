@@ -1,10 +1,11 @@
 // The cards of the page. A new one adds its entry here, and its route to `_PANELS` in routes.py.
 
 import { drawCell } from "./cell.js";
+import { drawDistribution, drawHistory } from "./distribution.js";
 import { drawGain } from "./gain.js";
 import { drawPicture } from "./picture.js";
 import { drawPli } from "./pli.js";
-import { framing, robustnessOf, trackedOrder } from "./selection.js";
+import { framing, robustnessOf, scopeOf, trackedOrder } from "./selection.js";
 
 /**
  * By the id of the card's element, which is made if index.html has none, and the name of its route.
@@ -24,6 +25,15 @@ export const CARDS = {
       return !isSingle && { statistic, order, threshold, view, ...framing(selection) };
     },
     draw: drawPicture,
+  },
+  distribution: {
+    ask: (field, { cell, view }) =>
+      (field.kind === "scalar" || scopeOf(field, view).statistics[0].any_order) && { cell, view },
+    draw: drawDistribution,
+  },
+  history: {
+    ask: (field) => field.history && {},
+    draw: drawHistory,
   },
   pli: {
     ask: (field, selection) =>

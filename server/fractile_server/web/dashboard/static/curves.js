@@ -6,7 +6,7 @@ import { digitsFor, extent, number } from "./text.js";
 const finite = (values) => values.map((value) => (Number.isFinite(value) ? value : null));
 
 /** The area between two curves, in pieces, so that it never bridges a place that has no data. */
-function band(x, lower, upper, fillcolor) {
+export function band(x, lower, upper, fillcolor) {
   const [xs, ys] = [[], []];
   let run = [];
   for (let at = 0; at <= x.length; at += 1) {

@@ -6,7 +6,7 @@ import { showControls, showFields } from "./controls.js";
 import { byId, write } from "./dom.js";
 import { Panel } from "./panel.js";
 import { readAddress, settle, writeAddress } from "./selection.js";
-import { showStatus } from "./status.js";
+import { showSelfCheck, showStatus } from "./status.js";
 import { clock, sentence } from "./text.js";
 
 const PERIOD = 1500; // ms between polls
@@ -29,7 +29,6 @@ let field = null;
 let selection = null;
 let epoch = 0; // rises at each interruption: what was asked before one cannot be trusted after it
 let heard = null;
-let owing = { key: null, members: [] };
 let timer = null;
 
 function change(changes) {
@@ -95,6 +94,7 @@ async function refresh() {
     writeAddress(selection);
     showFields(status.fields, name, change);
     showControls(field, selection, change);
+    showSelfCheck(status, name);
     write(byId("notice"), notice);
   }
   for (const [id, { ask }] of Object.entries(CARDS)) {
@@ -114,23 +114,17 @@ async function poll() {
   if (needsToken()) return enter("locked");
   const found = await get("dashboard/status", PATIENCE);
   heard = new Date();
-  const { done, missing } = found.progress;
-  if (done === null || found.outages.length) {
+  if (found.progress.done === null || found.outages.length) {
     const cause = found.outages.join("; ") || "a worker is down";
     interrupt("a worker is down");
-    showStatus(found, []);
+    showStatus(found, null);
     return enter("degraded", `${sentence(cause)} Maps come back when every worker is up.`);
   }
   if (status && identityOf(status) !== identityOf(found)) interrupt("a worker has restarted");
   status = found;
   enter("live");
+  showStatus(found, field?.name);
   refresh();
-  const key = `${epoch} ${done} ${missing}`;
-  if (key !== owing.key) {
-    const page = missing ? await get("v1/members?missing=true&limit=3", PATIENCE).catch(() => null) : null;
-    owing = { key: page && key, members: page?.members.map(({ member }) => member) ?? [] };
-  }
-  showStatus(found, owing.members);
 }
 
 let isPolling = false;

@@ -18,8 +18,9 @@ export class Panel {
 
   /** `draw(panel, answer, field, selection)` fills the card. */
   constructor(id, draw) {
-    const blank = () => Object.assign(byId("card").content.firstElementChild.cloneNode(true), { id });
+    const blank = () => element("section", { id, className: "card panel", hidden: true });
     this.card = byId(id) ?? byId("panels").appendChild(blank());
+    if (!this.card.children.length) this.card.append(byId("card").content.cloneNode(true));
     this.#draw = draw;
     this.plot = this.card.querySelector(".plot");
     let width = 0;

@@ -83,9 +83,11 @@ export function drawPicture(panel, answer, field, selection, change, panels) {
     overflows: statistic.overflows,
   });
   const hint = isScalar ? "Click to choose a step." : "Click a cell for its quantiles.";
+  // A slice always grazes a few elements, which is no cause for alarm.
+  const isSlight = answer.image && answer.shown > 0.95 * answer.among;
   panel.annotate(
-    [thinned(answer, word), confined || gaps(answer, word), unbounded(answer, word)],
-    [[...notes, hint].filter(Boolean).join(" ")],
+    [!isSlight && thinned(answer, word), confined || gaps(answer, word), unbounded(answer, word)],
+    [[...notes, isSlight && thinned(answer, word), hint].filter(Boolean).join(" ")],
   );
 }
 
@@ -95,7 +97,7 @@ export function thinned({ shown, among, image }, word) {
   if (shown === among) return "";
   if (image) {
     const lost = `${integer(among - shown)} of the ${integer(among)} elements in view`;
-    return `Thinned: ${lost} fall between pixels, and a peak in those is not drawn. Zoom in to see them.`;
+    return `Thinned: ${lost} fall between pixels, so a peak there is not drawn. Zoom in to see them.`;
   }
   const advice = word === "cell" ? " Zoom in to see the rest." : "";
   return `Thinned to ${integer(shown)} of ${plural(among, word)}: a peak between them is not drawn.${advice}`;

@@ -1,16 +1,17 @@
 // Progress, throughput, workers and warnings.
 
 import { byId, element, fill, table, write } from "./dom.js";
-import { amount, bytes, caption, duration, integer, plural } from "./text.js";
+import { amount, bytes, caption, duration, integer, number, plural } from "./text.js";
 
 const RATES = 60; // refreshes that the small curve goes back
 const rates = [];
 
-/** `owing` is the first few of the members that owe data. */
-export function showStatus(status, owing) {
+/** `field` is the name of the one on show. */
+export function showStatus(status, field) {
   document.title = `${status.name} · Fractile`;
   write(byId("study"), status.name);
-  showMembers(status.progress, owing);
+  showMembers(status);
+  showSelfCheck(status, field);
   showThroughput(status.progress);
   showWorkers(status.workers);
   write(byId("held"), bytes(status.state_bytes));
@@ -25,18 +26,40 @@ export function showStatus(status, owing) {
   );
 }
 
-function showMembers({ done, missing, running }, owing) {
+function showMembers({ progress, suspects }) {
+  const { done, missing, running, diverged, excluded, not_started: waiting } = progress;
   const known = done !== null;
-  const all = done + missing;
+  const all = done + missing + diverged + excluded;
   write(byId("done"), known ? integer(done) : "–");
   write(byId("planned"), known ? `of ${integer(all)} done` : "");
   const share = (count) => `${known && all ? (100 * count) / all : 0}%`;
   byId("bar-done").style.width = share(done);
   byId("bar-running").style.width = share(Math.min(running, missing));
-  const ids = owing.length ? ` (${owing.join(", ")}${missing > owing.length ? "…" : ""})` : "";
-  const text = missing ? `${integer(missing)} missing${ids}` : "None missing";
-  const open = running ? `${integer(running)} running` : "";
-  write(byId("missing"), known ? caption(text, open) : "Not known while a worker is down");
+  byId("bar-lost").style.width = share(diverged + excluded);
+  const counts = {
+    running,
+    "not started": waiting,
+    incomplete: missing - waiting - running,
+    diverged,
+    excluded,
+    suspect: new Set(suspects.map(({ member }) => member)).size,
+  };
+  const parts = Object.entries(counts).map(([word, count]) => count > 0 && `${integer(count)} ${word}`);
+  write(byId("missing"), known ? caption(...parts) || "None missing" : "Not known while a worker is down");
+}
+
+/** How far the field's quantile maps are from those of a sketch, in a sample of its cells. */
+export function showSelfCheck(status, field) {
+  const check = status.order_check?.[field];
+  const tile = byId("self-check");
+  tile.hidden = !check;
+  if (!check) return;
+  const { ratio, limit, cells } = check;
+  tile.classList.toggle("failed", ratio > limit);
+  write(byId("ratio"), number(ratio, 2));
+  const verdict = `${ratio > limit ? "Over" : "Within"} the limit of ${number(limit, 2)}`;
+  const text = `${verdict}, from a sketch of ${plural(cells, "cell")}`;
+  write(byId("checked"), ratio === null ? "Too few members yet" : text);
 }
 
 function showThroughput({ values_per_second: rate, tallies }) {
