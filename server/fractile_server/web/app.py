@@ -9,6 +9,7 @@ from fractile_server.transport.network import Credentials
 from fractile_server.transport.rpc import RELEASE
 from fractile_server.web.api.auth import SameSite, SmallBodies, token_check
 from fractile_server.web.api.geometry_routes import geometry_routes
+from fractile_server.web.api.label_routes import label_routes
 from fractile_server.web.api.map_routes import map_routes
 from fractile_server.web.api.models import Health
 from fractile_server.web.api.problems import documented, handle_errors
@@ -48,7 +49,7 @@ def create_app(backend: Backend, credentials: Credentials | None, names: list[st
 
     app.include_router(page_routes(secured=credentials is not None))
     guarded = study_routes(backend), map_routes(backend), geometry_routes(backend), dashboard_routes(backend)
-    for router in (*guarded, sensitivity_routes(backend), operations):
+    for router in (*guarded, label_routes(backend), sensitivity_routes(backend), operations):
         app.include_router(
             router, dependencies=[Depends(token_check(credentials))], responses=documented(401, 403)
         )
