@@ -60,7 +60,9 @@ class SmallBodies:
                 raise HTTPException(413, f"a request's body is limited to {_BODY_BYTES:,} bytes")
             return message
 
-        await self._app(scope, counted, send)
+        # The one route that takes large bodies reads them itself, after the token, and has its own limit.
+        is_labels = scope.get("method") == "PUT" and scope["path"].endswith("/labels")
+        await self._app(scope, receive if is_labels else counted, send)
 
 
 def _is_address(name: str) -> bool:
