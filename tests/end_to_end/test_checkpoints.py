@@ -117,7 +117,7 @@ def cut(path):
 @pytest.mark.parametrize(
     ("harm", "words"), [(flip, "checksum"), (cut, "cut short"), (Path.unlink, "is missing")]
 )
-def test_f5_a_bad_checkpoint_gives_way_to_the_previous_one_loudly(folder, harm, words):
+def test_a_bad_checkpoint_gives_way_to_the_previous_one_loudly(folder, harm, words):
     older, newer = checkpoints(folder)
     harm(newer)
     server = Server(folder, STUDY)
@@ -139,18 +139,18 @@ def test_f5_a_bad_checkpoint_gives_way_to_the_previous_one_loudly(folder, harm, 
         ("members.log", cut, "members.log is damaged or cut short"),
     ],
 )
-def test_f5_other_damage_is_an_error(folder, name, harm, words):
+def test_other_damage_is_an_error(folder, name, harm, words):
     harm(folder / "state" / name)
     assert words in serve_again(folder)
 
 
-def test_f5_a_changed_study_file_is_refused(folder):
+def test_a_changed_study_file_is_refused(folder):
     (folder / "study.toml").write_text(STUDY.replace("[9, 100]", "[100, 9]"))
     assert "fields.u.shape was [9, 100], is [100, 9]" in serve_again(folder)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
-def test_f5_a_full_disk_is_reported_and_nothing_is_lost(serve):
+def test_a_full_disk_is_reported_and_nothing_is_lost(serve):
     server = serve(STUDY, "--checkpoint-every", 0.2)
     server.push("u", DATA[:3], step=0)
     wait_for(lambda: server.study.info()["checkpoint"], "a periodic checkpoint")

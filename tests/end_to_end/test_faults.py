@@ -96,7 +96,7 @@ print(peak() - before)
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.parametrize(("processes", "each"), [(2, 8), pytest.param(8, 25, marks=pytest.mark.soak)])
-def test_f1_ranks_at_a_paused_worker_stay_within_both_budgets(serve, processes, each):
+def test_ranks_at_a_paused_worker_stay_within_both_budgets(serve, processes, each):
     server = serve("[fields.u]\nshape = [1_000_000]\nsteps = 2\nquantiles = [0.5]", "--queue-mib", 32)
     for step in (0, 1):  # touch all the state first
         server.push("u", [np.ones(1_000_000)], 1000, step)
@@ -136,10 +136,10 @@ def test_f1_ranks_at_a_paused_worker_stay_within_both_budgets(serve, processes, 
     assert all((server.count("u", step) == processes * each + 1).all() for step in (0, 1))
 
 
-def test_f2_a_client_that_stops_reading_holds_nobody_up(serve):
+def test_a_client_that_stops_reading_holds_nobody_up(serve):
     server = serve(STUDY, "--queue-mib", 6)
-    with closing(Raw(server.address)) as admission:
-        welcome = admission.ask("hello", run="deaf", member=0)
+    with closing(Raw(server.address)) as coordinator:
+        welcome = coordinator.ask("hello", run="deaf", member=0)
     worker = welcome["workers"][0]
     keys = {"epoch": worker["epoch"], "ticket": welcome["ticket"], "slices": [[0, 0, 0, 8, 8, 1, 0]]}
     with closing(Raw(worker["address"])) as deaf:
@@ -164,7 +164,7 @@ def test_f2_a_client_that_stops_reading_holds_nobody_up(serve):
         assert heard < 10_000  # so replies really were dropped
 
 
-def test_f3_a_member_killed_halfway_or_run_twice_counts_once(serve):
+def test_a_member_killed_halfway_or_run_twice_counts_once(serve):
     server = serve(STUDY, workers=2)
     code = """
 import os, numpy as np, fractile
@@ -191,7 +191,7 @@ os.kill(os.getpid(), 9)
     finish_and_check(server)
 
 
-def test_f4_a_killed_worker_loses_exactly_what_is_newer_than_the_checkpoint(serve):
+def test_a_killed_worker_loses_exactly_what_is_newer_than_the_checkpoint(serve):
     server = serve(STUDY, workers=2)
     run_member(server, 0, durable=True)
     safe, doomed, pending = (server.connect(member) for member in (1, 2, 4))
@@ -224,7 +224,7 @@ def test_f4_a_killed_worker_loses_exactly_what_is_newer_than_the_checkpoint(serv
     finish_and_check(server)
 
 
-def test_f4_a_run_outlives_its_coordinator_and_a_change_of_workers(serve):
+def test_a_run_outlives_its_coordinator_and_a_change_of_workers(serve):
     server = serve(STUDY, workers=2)
     run_member(server, 0, durable=True)
     run = server.connect(1)
@@ -244,7 +244,7 @@ def test_f4_a_run_outlives_its_coordinator_and_a_change_of_workers(serve):
     np.testing.assert_array_equal(server.study.statistic("u", "max", 1), DATA[:2, 1].max(axis=0))
 
 
-def test_f4_kills_during_a_checkpoint(serve):
+def test_kills_during_a_checkpoint(serve):
     server = serve(STUDY, workers=2)
     run_member(server, 0, durable=True)
     run_member(server, 1)
@@ -281,7 +281,7 @@ def test_f4_kills_during_a_checkpoint(serve):
     finish_and_check(server)
 
 
-def test_f6_a_worker_behind_a_forwarder_whose_connections_are_cut(serve):
+def test_a_worker_behind_a_forwarder_whose_connections_are_cut(serve):
     server = serve(STUDY, "--remote-workers", 1, "--secure")
     assert "no `fractile worker` holds its place" in server.http.get("/healthz").json()["detail"]
     port = free_ports()
@@ -313,25 +313,25 @@ def test_f6_a_worker_behind_a_forwarder_whose_connections_are_cut(serve):
         assert stopped.missing() == []
 
 
-def test_f7_strangers_and_malformed_frames_are_refused_and_the_server_goes_on(serve, tmp_path):
+def test_strangers_and_malformed_frames_are_refused_and_the_server_goes_on(serve, tmp_path):
     server = serve(STUDY)
     other = tmp_path / "other.env"
     other.write_text(f"FRACTILE_ADDRESS={server.address}\nFRACTILE_STUDY=1234\n")
     with pytest.raises(fractile.RefusedError, match="belongs to another study"):
         fractile.connect(other, 0)
     assert "start it with --remote-workers" in command("worker", "--server", server.connection).stderr
-    with closing(Raw(server.address)) as admission:
-        assert "speaks protocol version 1" in admission.ask("hello", v=2, run="r", member=0)["reason"]
-        assert "limited to 0 .. 2^53 - 1" in admission.ask("hello", run="r", member=2**60)["reason"]
-        assert admission.ask("hello", run="r", member=0, inputs={"K": float("inf")})["code"] == "inputs"
-        welcome = admission.ask("hello", run="r", member=0)
+    with closing(Raw(server.address)) as coordinator:
+        assert "speaks protocol version 1" in coordinator.ask("hello", v=2, run="r", member=0)["reason"]
+        assert "limited to 0 .. 2^53 - 1" in coordinator.ask("hello", run="r", member=2**60)["reason"]
+        assert coordinator.ask("hello", run="r", member=0, inputs={"K": float("inf")})["code"] == "inputs"
+        welcome = coordinator.ask("hello", run="r", member=0)
         worker = welcome["workers"][0]
         keys = {"epoch": worker["epoch"], "ticket": welcome["ticket"], "slices": [[0, 0, 0, 1, 8, 1, 0]]}
         with closing(Raw(worker["address"])) as data:
             assert "in pieces" in data.ask("push", bytes(limits.PIECE_BYTES + 8), **keys)["reason"]
             assert "ticket" in data.ask("push", bytes(8), **keys | {"ticket": b"x"})["reason"]
             assert "one payload frame" in data.ask("push", **keys)["reason"]
-            for peer in (admission, data):
+            for peer in (coordinator, data):
                 for junk in (b"", b"\xc1", b"\x91" * 2000, np.random.default_rng(0).bytes(500)):
                     peer.socket.send_multipart([junk, junk])
                     assert peer.reply()["type"] == "refusal"

@@ -52,7 +52,7 @@ def server(serve_module):
     ],
     ids=["client key", "server key", "none"],
 )
-def test_f7_a_wrong_key_is_refused_with_the_reason(server, tmp_path, change, words):
+def test_a_wrong_key_is_refused_with_the_reason(server, tmp_path, change, words):
     path = tmp_path / "connection.env"
     path.write_text("".join(f"{key}={value}\n" for key, value in (server.env | change).items()))
     with pytest.raises(fractile.RefusedError, match=words):

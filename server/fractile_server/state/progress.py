@@ -9,11 +9,11 @@ from fractile_server.state.ledger import Ledger
 
 @dataclass
 class Progress:
-    """Bitmaps of members by number. -1 is everybody, where there was no ledger to say otherwise."""
+    """Bitmaps of members by number. -1 stands for all members, until a ledger has been added."""
 
-    everything: int = -1  # have delivered all cells of all fields and steps
-    controlled: int = -1  # ... of the fields that have controls
-    high_fidelity: int = 0  # have delivered a value of some field itself
+    everything: int = -1  # those that have delivered every cell of every field and step
+    controlled: int = -1  # those that have delivered all of the fields that have controls
+    high_fidelity: int = 0  # those that have delivered a value of a field itself, not just of a control
 
     def add(self, ledger: Ledger | None, has_controls: bool) -> None:
         whole = reduce(or_, ledger.whole.values(), 0) if ledger else 0
@@ -35,10 +35,3 @@ class Progress:
     def done(self) -> int:
         """A member that pushes nothing but controls owes only the fields that have some."""
         return self.everything | (max(self.controlled, 0) & ~self.high_fidelity)
-
-    def encode(self) -> list[bytes]:
-        return [n.to_bytes(n.bit_length() // 8 + 1, "little", signed=True) for n in vars(self).values()]
-
-    @classmethod
-    def decode(cls, parts: list[bytes]) -> "Progress":
-        return cls(*(int.from_bytes(part, "little", signed=True) for part in parts))
