@@ -1,0 +1,236 @@
+"""Accidents to a running server and its folder. What it reports as saved can be read back."""
+
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fractile
+from fractile_server.launcher.server_process import FRACTILE
+from manual import ROOT
+from servers import Server, command, wait_for
+
+pytestmark = pytest.mark.system
+
+STUDY = "[fields.u]\nshape = [20000]"
+DATA = np.random.default_rng(0).normal(size=(80, 20000))
+
+
+def check_saved(state, members):
+    with fractile.Study(state) as study:
+        assert not study.info()["live"]
+        assert [item["member"] for item in study.members() if item["state"] == "done"] == list(range(members))
+        np.testing.assert_allclose(study.statistic("u", "mean"), DATA[:members].mean(axis=0), atol=1e-12)
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+@contextmanager
+def serving(folder, *prefix, **options):
+    """A server on `folder / "state"`, started through the command `prefix`."""
+    (folder / "study.toml").write_text(STUDY)
+    arguments = ["serve", folder / "study.toml", "--state", folder / "state", "--port", "0"]
+    with subprocess.Popen([*prefix, *FRACTILE, *arguments], **options) as process:
+        try:
+            wait_for((folder / "state" / "connection.env").exists, "the server to start")
+            yield process
+        finally:
+            process.kill()
+
+
+@pytest.fixture(scope="module")
+def shared(serve_module):
+    server = serve_module(STUDY, "--secure")
+    server.push("u", DATA[:2])
+    return server
+
+
+def test_a_server_leaves_alone_a_new_study_on_the_path_of_its_removed_folder(serve):
+    old = serve(STUDY)
+    old.push("u", DATA[5:8])
+    old.study.checkpoint()
+    run = old.connect(3)
+    run.push("u", DATA[8])
+    with old.log.open() as log:
+        shutil.rmtree(old.state)
+        old.state.mkdir()
+        with pytest.raises(fractile.RefusedError, match=r"not on disk: the state folder .* was removed"):
+            run.close(durable=True)
+        with pytest.raises(fractile.StateError, match="was removed"):
+            old.study.checkpoint()
+        assert contents(old.state) == {}
+        assert "was removed" in old.study.info()["warnings"][0]
+        assert (old.count("u") == 4).all()
+
+        new = Server(old.state.parent, STUDY)
+        try:
+            new.push("u", DATA[:2])
+            new.study.checkpoint()
+            before = contents(new.state)
+            old.process.terminate()
+            assert old.process.wait(60) == 1
+            assert contents(new.state) == before
+            new.stop()
+        finally:
+            new.discard()
+        assert "error: the state folder" in log.read()
+    check_saved(new.state, 2)
+
+
+def flip(path):
+    with path.open("r+b") as file:
+        file.seek(20)
+        file.write(b"?")
+
+
+@pytest.mark.parametrize(
+    ("pattern", "harm"),
+    [
+        ("members.log", Path.unlink),
+        ("members.log", lambda path: path.write_bytes(b"")),
+        ("members.log", flip),
+        ("study.json", flip),
+        ("checkpoint-*", Path.unlink),
+        ("[cl]*", Path.unlink),  # checkpoints, credentials, the connection file and the lock
+    ],
+)
+def test_lost_files_are_written_again_by_the_next_checkpoint(shared, tmp_path, pattern, harm):
+    shared.study.checkpoint()
+    credentials = (shared.state / "credentials.json").read_bytes()
+    for path in shared.state.glob(pattern):
+        harm(path)
+    shared.study.checkpoint()
+    assert (shared.state / "credentials.json").read_bytes() == credentials
+    assert shared.connection.stat().st_mode & 0o777 == 0o600
+    copy = shutil.copytree(shared.state, tmp_path / "copy", ignore=shutil.ignore_patterns("connection.env"))
+    check_saved(copy, 2)
+
+
+def test_a_durable_close_notices_that_an_earlier_checkpoint_has_lost_a_file(shared):
+    run = shared.connect(1)
+    run.push("u", DATA[1])
+    run.flush()
+    shared.study.checkpoint()
+    (shared.state / "members.log").unlink()
+    run.close(durable=True)
+    assert len((shared.state / "members.log").read_text().splitlines()) == 2
+
+
+def test_a_copy_of_a_served_folder_does_not_lead_to_the_original(shared, tmp_path):
+    copy = shutil.copytree(shared.state, tmp_path / "copy")
+    for server in (copy, copy / "connection.env"):
+        with pytest.raises(fractile.UnavailableError, match="is a copy of a state folder"):
+            fractile.connect(server, 50)
+    library = ROOT / "client" / "c"
+    sources = [ROOT / "tests" / "compatibility" / "solver.c", *(library / "src").glob("*.c")]
+    build = ["cc", f"-I{library}/include", *sources, "-lzmq", "-lm", "-pthread", "-o", tmp_path / "solver"]
+    subprocess.run(build, check=True)
+    solver = subprocess.run([tmp_path / "solver", copy, "50"], capture_output=True, text=True)
+    assert "in a copy of a state folder" in solver.stderr
+    assert shared.study.info()["progress"]["seen"] == 2
+    # The connection file alone is meant to be handed on.
+    fractile.connect(shutil.copy(shared.connection, tmp_path), 0).close()
+
+
+def test_notes_join_the_warnings_and_are_on_disk_at_once(shared):
+    def post(key, text):
+        return shared.http.post("/v1/notes", json={"key": key, "text": text})
+
+    assert [post("solver", text).status_code for text in ("first", "the solver was <b>édité</b>")] == [
+        200
+    ] * 2
+    assert shared.study.info()["warnings"] == ["the solver was <b>édité</b>"]
+    assert list(json.loads((shared.state / "study.json").read_text())["study"]["notes"]) == ["solver"]
+    assert post("solver", "\x1b[2J").status_code == 422
+    assert post("solver", "x" * (2 << 20)).status_code == 413
+    assert shared.http.post("/v1/notes").json()["detail"] == "body: Field required"
+    post("solver", "")
+    assert shared.study.info()["warnings"] == []
+
+
+@pytest.mark.skipif(not shutil.which("prlimit"), reason="needs prlimit")
+def test_running_out_of_files_refuses_runs_by_name_and_costs_no_checkpoint(tmp_path):
+    state = tmp_path / "state"
+    with serving(tmp_path, "prlimit", "--nofile=64") as server, ExitStack() as stack:
+        study = stack.enter_context(fractile.Study(state))
+        runs, refusals = [], []
+        for _ in range(70):
+            try:  # a buffer of another size gives each run a connection of its own
+                runs.append(fractile.connect(state, len(runs), buffer=(4 << 20) + len(runs)))
+            except fractile.RefusedError as error:
+                refusals.append(error)
+            else:
+                runs[-1].push("u", DATA[len(runs) - 1])
+                runs[-1].flush()
+        assert len(runs) >= 5 and refusals
+        assert all(error.code == "limit" and "limit of 64 open files" in str(error) for error in refusals)
+        study.checkpoint()
+        # Connections that never say hello take the last descriptors, and cannot be refused.
+        port = int(study.info()["address"].rpartition(":")[2])
+        for _ in range(20):
+            stack.enter_context(socket.create_connection(("127.0.0.1", port)))
+        descriptors = Path(f"/proc/{server.pid}/fd")
+        wait_for(lambda: len(list(descriptors.iterdir())) >= 64 - 12, "all but the reserve to be taken")
+        study.checkpoint()
+        for run in runs:
+            run.close(durable=True)
+        server.terminate()
+        assert server.wait(60) == 0
+    check_saved(state, len(runs))
+
+
+def test_a_signal_to_the_server_and_its_remote_worker_keeps_the_older_checkpoint(serve):
+    server = serve(STUDY, "--remote-workers", 1, workers=0)
+    with subprocess.Popen([*FRACTILE, "worker", "--server", server.connection]) as worker:
+        try:
+            server.wait_until_up()
+            server.push("u", DATA[:3])
+            server.study.checkpoint()
+            (older,) = server.state.glob("checkpoint-*")
+            server.push("u", DATA[3:6], 3)
+            worker.send_signal(signal.SIGTERM)
+            # In a job the two signals race. This is the order in which two checkpoints are written.
+            wait_for(lambda: len(list(server.state.glob("checkpoint-*.bin"))) == 2, "the worker's checkpoint")
+            server.stop()
+            assert worker.wait(60) == 0
+        finally:
+            worker.kill()
+    check_saved(server.state, 6)
+    first, last = sorted(server.state.glob("checkpoint-*"))
+    assert (first, last.name) == (older, "checkpoint-00000003.bin")
+
+
+NO_FLOCK = """
+import errno, fcntl, os
+def flock(*_):
+    raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
+fcntl.flock = flock
+"""
+
+
+def test_a_file_system_without_flock_still_has_one_server_at_a_time(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(NO_FLOCK)
+    paths = os.pathsep.join([str(tmp_path), *filter(None, sys.path)])
+    environment, state = os.environ | {"PYTHONPATH": paths}, tmp_path / "state"
+    with serving(tmp_path, env=environment) as server:
+        run = fractile.connect(state, 0)
+        run.push("u", DATA[0])
+        run.close(durable=True)
+        second = command("serve", tmp_path / "study.toml", "--state", state, "--port", 0, env=environment)
+        assert f"another server (pid {server.pid} on" in second.stderr
+        with fractile.Study(state) as study:
+            assert study.info()["live"]
+        server.terminate()
+        assert server.wait(60) == 0
+    assert not (state / "lease").exists()
+    check_saved(state, 1)

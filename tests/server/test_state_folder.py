@@ -1,0 +1,254 @@
+"""Locks, checkpoints and rewinds of a state folder, with no server."""
+
+import errno
+import fcntl
+import json
+import os
+import time
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+import fractile
+from fractile_protocol.errors import StateError, UsageError
+from fractile_protocol.slices import Slice
+from fractile_protocol.study import parse_study
+from fractile_server.cli import app
+from fractile_server.state.chunks import Extent
+from fractile_server.state.evidence import Evidence, Spot
+from fractile_server.state.store import Store
+from fractile_server.storage import folder as folder_module
+from fractile_server.storage import retention
+from fractile_server.storage.checkpoint import Summary
+from fractile_server.storage.files import Directory
+from fractile_server.storage.folder import StateFolder, is_served
+from fractile_server.storage.journal import Journal, Registration
+from fractile_server.storage.lock import FolderLock
+from fractile_server.storage.rewind import plan_rewind
+
+CELLS = 20
+STUDY = parse_study({"members": 10, "fields": {"u": {"shape": [CELLS]}}})
+DATA = np.random.default_rng(0).normal(size=(10, CELLS))
+
+
+class Writer:
+    """Fills a folder as a server would. Member `m` has the id `9 - m`, so that ids and numbers differ."""
+
+    def __init__(self, path):
+        self.folder = StateFolder.claim(path, STUDY, list)
+        self.journal = Journal(self.folder.journal, 0)
+        self.store, self.evidence = Store(0, self.folder.plan[0], (0, CELLS)), Evidence()
+        self.latest, self.members = None, 0
+
+    def register(self):
+        self.journal.append(Registration(9 - self.members, {}, []))
+        self.members += 1
+        return self.members - 1
+
+    def checkpoint(self, new_members):
+        for _ in range(new_members):
+            number = self.register()
+            self.store.fold(number, 0, Slice(0, 0, 0, None, 1, DATA[number][None]), np.empty(0))
+        summary = Summary(
+            study=self.folder.record.id,
+            marks={},
+            totals=None,
+            evidence=self.evidence.encode(),
+            journal_bytes=self.journal.sync(),
+        )
+        chunks = [self.store.dump(Extent(0, 0, 1, 0, CELLS))]
+        self.latest = self.folder.add_checkpoint(chunks, lambda: summary, self.latest)
+
+
+@pytest.fixture
+def writer(tmp_path):
+    return Writer(tmp_path)
+
+
+@pytest.fixture
+def stopped(writer):
+    """Checkpoints of the ids 9 to 7, 9 to 4, and twice 9 to 2. Member 1 has diverged at its first push."""
+    writer.checkpoint(3)
+    writer.checkpoint(3)
+    writer.folder.add_note("solver", "the solver has changed")
+    writer.evidence.note_divergence(8, 0, Spot(np.inf, 0, 0))
+    writer.checkpoint(2)
+    writer.register()
+    writer.checkpoint(0)
+    writer.folder.unlock()
+    return writer.folder.path
+
+
+def rewind(state, *words):
+    result = CliRunner().invoke(app, ["rewind", "--state", str(state), *words], catch_exceptions=False)
+    return result.output
+
+
+def read(state):
+    with fractile.Study(state) as study:
+        return study.missing(), study.info(), np.asarray(study.statistic("u", "mean"))
+
+
+def test_a_rewind_goes_to_the_newest_checkpoint_without_the_members(stopped):
+    assert "with 6 done.\nLost, to run again (1): 2\nTaken out, to run again: 3\n" in rewind(
+        stopped, "3", "-y"
+    )
+    missing, info, mean = read(stopped)
+    assert (missing, info["diverged"], info["warnings"]) == ([0, 1, 2, 3], [], [])
+    np.testing.assert_allclose(mean, DATA[:6].mean(axis=0))
+    assert "Lost, to run again (2): 4, 6\n" in rewind(stopped, "5", "--yes")
+    np.testing.assert_allclose(read(stopped)[2], DATA[:3].mean(axis=0))
+
+
+def test_no_checkpoint_with_an_excluded_member_is_left_to_fall_back_on(stopped):
+    rewind(stopped, "5", "--exclude", "--yes")
+    max(stopped.glob("checkpoint-*")).write_bytes(b"")
+    with pytest.warns(UserWarning, match="is damaged"):
+        np.testing.assert_allclose(read(stopped)[2], DATA[:3].mean(axis=0))
+
+
+def test_a_rewind_passes_over_a_damaged_checkpoint(stopped):
+    with (stopped / "checkpoint-00000002.bin").open("r+b") as file:
+        file.seek(1000)
+        file.write(b"damage")
+    assert "checkpoint-00000001.bin" in rewind(stopped, "3", "--yes")
+    np.testing.assert_allclose(read(stopped)[2], DATA[:3].mean(axis=0))
+
+
+@pytest.mark.filterwarnings("ignore:.*excluded")
+def test_a_rewind_may_reach_the_empty_state_and_an_exclusion_can_be_lifted(stopped):
+    assert "back to its empty state" in rewind(stopped, "8-9,", "0", "--exclude", "--yes")
+    missing, info, mean = read(stopped)
+    assert (missing, info["excluded"], info["progress"]["done"]) == (list(range(1, 8)), [0, 8, 9], 0)
+    assert np.isnan(mean).all()
+    assert "No longer excluded: 8" in rewind(stopped, "8", "--yes")
+    assert read(stopped)[0] == list(range(1, 9))
+
+
+@pytest.mark.filterwarnings("ignore:.*(diverged|solver)")
+def test_a_member_that_diverged_before_any_value_is_rewound_at_no_cost(stopped):
+    missing, info, _ = read(stopped)
+    assert (missing, info["diverged"][0]["member"], info["diverged"][0]["value"]) == ([0], 1, None)
+    assert "they stay as they are" in rewind(stopped, "1", "--yes")
+    missing, info, mean = read(stopped)
+    assert (missing, info["warnings"]) == ([0, 1], ["the solver has changed"])
+    np.testing.assert_allclose(mean, DATA[:8].mean(axis=0))
+    assert "Nothing to do" in rewind(stopped, "1")
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [(["33", "--yes"], "no member 33"), (["7-3"], "not a member's id"), (["²"], "not a"), (["3"], "--yes")],
+)
+def test_a_rewind_that_is_refused_or_unanswered_changes_nothing(stopped, words, cause):
+    before = {path: path.read_bytes() for path in stopped.glob("[cms]*")}
+    with pytest.raises(UsageError, match=cause):
+        rewind(stopped, *words)
+    assert before == {path: path.read_bytes() for path in stopped.glob("[cms]*")}
+
+
+def test_a_rewind_that_is_cut_short_is_completed_by_the_same_command(stopped, monkeypatch):
+    folder = StateFolder.lock(stopped)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(folder, "remove_checkpoint", lambda _: (_ for _ in ()).throw(KeyboardInterrupt))
+        plan_rewind(folder, [3], exclude=True).apply()
+    folder.unlock()
+    assert read(stopped)[0] == [0, 1, 2, 3]
+    rewind(stopped, "3", "--exclude", "--yes")
+    assert read(stopped)[0] == [0, 1, 2]
+    folder = StateFolder.read(stopped)
+    assert {folder.checkpoint(name).contributors for name in folder.checkpoint_names()} == {0b111, 0b111111}
+
+
+@pytest.mark.parametrize("duration", [1, 3, 10])
+def test_the_kept_checkpoints_follow_the_members_that_have_ended(duration):
+    """A member starts before each checkpoint, and runs for `duration` of them. One blows up at its end."""
+    kept, wild = [], 50
+    for now in range(80):
+        kept.append(now)
+        running = sum(1 << member for member in range(max(now - duration + 1, 0), now + 1))
+        doubted = (now >= wild + duration) << wild
+        points = retention.rewind_points([(1 << time + 1) - 1 for time in kept], doubted, running)
+        kept = sorted({*kept[-2:], *(kept[place] for place in points)})
+        assert len(kept) <= 4
+    assert wild - duration <= max(time for time in kept if time < wild)
+
+
+def test_on_a_full_disk_the_rewind_points_give_way_to_the_next_checkpoint(writer, monkeypatch):
+    for _ in range(4):
+        writer.checkpoint(1)
+    retention.make_room(writer.folder, writer.latest)
+    assert len(writer.folder.checkpoint_names()) == 4
+    monkeypatch.setattr(Directory, "free_bytes", lambda _: 0)
+    retention.make_room(writer.folder, writer.latest)
+    assert writer.folder.checkpoint_names() == ["checkpoint-00000003.bin", "checkpoint-00000004.bin"]
+
+
+def test_a_checkpoint_that_does_not_read_back_is_not_called_saved(writer, monkeypatch):
+    writer.checkpoint(2)
+    write = folder_module.write_checkpoint
+
+    def write_badly(directory, name, *rest):
+        write(directory, name, *rest)
+        with (directory.path / name).open("r+b") as file:
+            file.seek(1000)
+            file.write(b"damage")
+
+    monkeypatch.setattr(folder_module, "write_checkpoint", write_badly)
+    with pytest.raises(StateError, match="checksum"):
+        writer.checkpoint(2)
+    assert StateFolder.read(writer.folder.path).newest_checkpoint(verify=True).contributors == 0b11
+
+
+def test_a_folder_that_is_moved_is_still_the_one_that_is_written(tmp_path):
+    writer = Writer(tmp_path / "state")
+    (tmp_path / "state").rename(tmp_path / "moved")
+    (tmp_path / "state").mkdir()
+    writer.checkpoint(2)
+    assert not any((tmp_path / "state").iterdir())
+    assert StateFolder.read(tmp_path / "moved").newest_checkpoint(verify=True).contributors == 0b11
+
+
+def test_a_folder_that_was_emptied_and_taken_by_another_study_is_left_to_it(writer, tmp_path):
+    writer.checkpoint(2)
+    for path in tmp_path.iterdir():
+        path.unlink()
+    other = Writer(tmp_path)
+    other.checkpoint(1)
+    with pytest.raises(StateError, match="another server"):
+        writer.folder.add_checkpoint([], None, writer.latest)
+    other.folder.unlock()
+    with pytest.raises(StateError, match="has written its own study"):
+        writer.folder.add_checkpoint([], None, writer.latest)
+    assert StateFolder.read(tmp_path).record.id == other.folder.record.id
+
+
+def test_a_later_format_is_refused_by_name(stopped):
+    stored = json.loads((stopped / "study.json").read_text())
+    assert stored["format"] == 2
+    (stopped / "study.json").write_text(json.dumps(stored | {"format": 3}))
+    with pytest.raises(StateError, match="has format 3: it needs a later release"):
+        StateFolder.read(stopped)
+
+
+def test_without_flock_a_lease_holds_until_its_process_or_its_time_ends(tmp_path, monkeypatch):
+    def flock(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(fcntl, "flock", flock)
+    directory, lease = Directory(tmp_path), tmp_path / "lease"
+    lock = FolderLock(directory)
+    with pytest.raises(StateError, match=f"pid {os.getpid()} on"):
+        FolderLock(directory)
+    host, pid, started, inode = json.loads(lease.read_text())
+    lock.release()
+    assert not is_served(tmp_path)
+    lease.write_text(json.dumps(["elsewhere", pid, started, inode]))
+    with pytest.raises(StateError, match="on elsewhere; if it has died, its lease ends in"):
+        FolderLock(directory)
+    os.utime(lease, (time.time() - 61,) * 2)
+    assert not is_served(tmp_path)
+    for holder in ([host, pid, started - 100, inode], [host, pid, started, inode + 1]):  # ended; a copy
+        lease.write_text(json.dumps(holder))
+        assert FolderLock(directory).is_held()
