@@ -12,6 +12,7 @@ from fractile_protocol.messages import Ack, Message, Push, Reserve
 from fractile_protocol.slices import Bytes, Slice
 
 BATCH_BYTES = limits.FREE_BYTES // 4  # so that several batches fit in flight with no grant
+_GATHERED = 128  # larger slices that a batch has room for, if they fit in a message
 _ENTRY_BYTES = 192  # what a slice's entry takes in Python, which is most of a scalar push
 RETRY = 1.0  # seconds of silence before asking again
 
@@ -59,6 +60,15 @@ class Buffers:
 
     def has_room(self, size: int) -> bool:
         return self.used + max(size, BATCH_BYTES) <= self.budget
+
+    def batch_bytes(self, size: int) -> int:
+        """The room for a message that starts with a slice of `size` bytes.
+
+        A message costs the worker as much as ten thousand values do, so slices are gathered while it is busy.
+        """
+        wanted = min(_GATHERED * size, limits.PIECE_BYTES // 2)
+        plenty = self.used + wanted <= self.budget // 2
+        return max(size, BATCH_BYTES, wanted if plenty else 0)
 
     def take(self, size: int) -> Bytes:
         """At least `size` bytes."""
@@ -119,7 +129,7 @@ class Link:
         push = self._batch
         if push is None or push.run is not run or push.size + size > len(push.buffer):
             self._seal()
-            buffer = self._buffers.take(max(size, BATCH_BYTES))
+            buffer = self._buffers.take(self._buffers.batch_bytes(size))
             push = self._batch = PendingPush(run, next(self._numbers), buffer)
             run.unacknowledged += 1
         if piece:
@@ -127,7 +137,7 @@ class Link:
             push.entries.append(piece.entry())
             push.size += size
             self._buffers.used += _ENTRY_BYTES
-        if push.size >= BATCH_BYTES:
+        if push.size + size > len(push.buffer) or len(push.entries) == limits.SLICES:
             self._seal()
 
     def advance(self, flush: bool = False) -> None:

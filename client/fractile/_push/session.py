@@ -13,7 +13,7 @@ from collections.abc import Callable
 
 import zmq
 
-from fractile._push.link import RunState, Send
+from fractile._push.link import BATCH_BYTES, RunState, Send
 from fractile._push.machine import ClientStateMachine
 from fractile._shared.clock import AwakeClock
 from fractile._shared.settings import Endpoint
@@ -86,7 +86,7 @@ class Session:
         with self._lock:
             self._catch_up()
             at, count = 0, whole.cells
-            large = whole.size >= _LARGE
+            large = urgent = whole.size >= _LARGE
             while at < count:
                 if run.error:
                     raise run.error
@@ -94,18 +94,18 @@ class Session:
                 if machine.buffers.has_room(size := piece.size):
                     link.add(run, piece, self._clock.now)
                     at += piece.cells
-                    if large:  # the solver pays for the copy alone, and the background thread for the rest
+                    if large or size >= BATCH_BYTES:
+                        # The solver pays for the copy alone, and its next pushes may join this message.
                         self._unsent = True
                     else:
                         link.advance()
+                    urgent |= link.awaits_grant
                 else:  # cut again afterwards: the workers may have changed
                     self._wait(run, lambda: machine.buffers.has_room(size))
-            urgent = large or link.awaits_grant or piece is not whole
             if large:
                 self._wake()
-            elif urgent or self._watching:
+            elif self._watching:
                 self._pump()
-                urgent = any(link.awaits_grant for link in machine.links.values())
         if urgent:
             self._urgent.set()
         if not self._work.is_set():
