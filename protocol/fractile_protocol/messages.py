@@ -4,6 +4,7 @@ import dataclasses
 import typing
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 import msgpack
@@ -183,9 +184,19 @@ def _checker(annotation: Any) -> Callable[[Any], bool]:
     if origin is None:
         return lambda value: type(value) is annotation
     item = _checker(typing.get_args(annotation)[-1])
+    if annotation == list[list[int]]:  # the slices of a push, which may be a thousand
+        return _are_lists_of_ints
     if origin is list:
         return lambda value: type(value) is list and all(map(item, value))
     return lambda value: type(value) is dict and all(type(k) is str and item(v) for k, v in value.items())
+
+
+def _are_lists_of_ints(value: object) -> bool:
+    return (
+        type(value) is list
+        and set(map(type, value)) <= {list}
+        and set(map(type, chain.from_iterable(value))) <= {int}
+    )
 
 
 def _shallow(value: object, depth: int) -> bool:

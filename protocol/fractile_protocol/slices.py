@@ -81,7 +81,7 @@ def read_slices(entries: list[list[int]], frame: bytes | memoryview | Bytes) -> 
         if min(entry) < 0 or count == 0 or channels == 0 or width not in FLOATS or scattered > 1:
             raise RefusedError(f"slice {entry} has an item out of range")
         rows = channels.bit_count()
-        middle = offset + scattered * _padded(4 * count)
+        middle = offset + _padded(4 * count) if scattered else offset
         end = middle + _padded(rows * count * width)
         if end > len(payload):
             raise RefusedError(f"the payload has {len(payload)} bytes but its slices need at least {end}")

@@ -7,7 +7,8 @@ import pytest
 
 from fractile._push.link import RunState
 from fractile._push.machine import ClientStateMachine
-from fractile_protocol.messages import Ack, Push, Refusal, Welcome
+from fractile_protocol import limits
+from fractile_protocol.messages import Ack, Grant, Push, Refusal, Welcome
 from fractile_protocol.slices import Slice
 
 BUDGET = 4 << 20
@@ -53,6 +54,24 @@ def test_scalars_at_a_silent_worker_stay_within_the_budget():
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
     assert BUDGET / 2 < held <= BUDGET
+
+
+def test_pushes_are_gathered_while_the_worker_is_busy_and_stay_within_the_limits():
+    machine, transport, run = opened()
+    link = machine.links["e"]
+    for step, size in enumerate([1000] * 50 + [1] * 2000):
+        link.add(run, Slice(0, step, 0, None, 1, [np.ones(size)]), 0.0)
+        link.advance()
+    machine.flush(run)
+    steps = []
+    while transport.sent:
+        message = transport.sent.pop(0)
+        if isinstance(message, Push):
+            steps.append([entry[1] for entry in message.slices])
+        reply = Ack(message.seq, "e", 1) if isinstance(message, Push) else Grant(message.seq)
+        machine.from_worker("e", reply, late=False)
+    assert [len(each) for each in steps] == [1, limits.SLICES, limits.SLICES, 1]
+    assert [step for each in steps for step in each] == list(range(2050))
 
 
 def test_acknowledgements_give_all_the_budget_back():

@@ -20,7 +20,8 @@ int fr_link_add(fr_link *link, fr_sender *sender, const fr_slice *slice) {
     size_t size = slice ? fr_slice_size(slice) : 0;
     fr_pending_push *push = link->queued.last;
     if (!push || !push->open || !fr_make_room(&sender->pool, push, size)) {
-        if (!(push = fr_take_push(&sender->pool, size))) {
+        size_t room = fr_link_busy(link) ? fr_batch_bytes(&sender->pool, size) : size;
+        if (!(push = fr_take_push(&sender->pool, room))) {
             return fr_out_of_memory();
         }
         fr_link_add_push(link, sender, push);
@@ -28,7 +29,7 @@ int fr_link_add(fr_link *link, fr_sender *sender, const fr_slice *slice) {
     if (slice) {
         fr_fill_push(push, slice);
     }
-    push->open = push->size < FR_BATCH_BYTES;
+    push->open = push->size + size <= zmq_msg_size(&push->buffer) && push->entry_count < FR_SLICES;
     return FRACTILE_OK;
 }
 

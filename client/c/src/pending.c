@@ -2,6 +2,8 @@
 
 #include <stdlib.h>
 
+enum { GATHERED = 128 }; /* slices that a batch has room for, if they fit in a message */
+
 void fr_enqueue(fr_queue *queue, fr_pending_push *push) {
     push->next = NULL;
     *(queue->last ? &queue->last->next : &queue->first) = push;
@@ -58,6 +60,11 @@ static void destroy(fr_pending_push *push) {
 
 bool fr_has_room(const fr_pool *pool, size_t size) {
     return pool->used + capacity_for(size) <= pool->budget;
+}
+
+size_t fr_batch_bytes(const fr_pool *pool, size_t size) {
+    size_t wanted = GATHERED * size < FR_PIECE_BYTES / 2 ? GATHERED * size : FR_PIECE_BYTES / 2;
+    return wanted > size && pool->used + wanted <= pool->budget / 2 ? wanted : size;
 }
 
 static void shed_spares(fr_pool *pool, size_t wanted) {

@@ -6,8 +6,10 @@
 
 #include "slices.h"
 
-#define FR_FREE_BYTES ((size_t)32 << 10)   /* payload that a socket may have in flight with no grant */
-#define FR_BATCH_BYTES (FR_FREE_BYTES / 4) /* at 8 bytes or more each, also within the 1,024 slices */
+#define FR_FREE_BYTES ((size_t)32 << 10)    /* payload that a socket may have in flight with no grant */
+#define FR_BATCH_BYTES (FR_FREE_BYTES / 4)  /* the least room in a message, so that several need no grant */
+#define FR_LARGE_BYTES (FR_PIECE_BYTES / 8) /* a slice of this size has a message to itself */
+#define FR_SLICES 1024                      /* in one message */
 
 /* One push message. With no entries it is a run's closing probe. */
 typedef struct fr_pending_push {
@@ -44,6 +46,10 @@ typedef struct {
 } fr_pool;
 
 bool fr_has_room(const fr_pool *pool, size_t size);
+
+/* The room for a message that starts with a slice of `size` bytes. A message costs the worker as much as ten
+ * thousand values do, so slices are gathered while it is busy. */
+size_t fr_batch_bytes(const fr_pool *pool, size_t size);
 
 /* An empty push with room for one slice of `size` bytes, or NULL. */
 fr_pending_push *fr_take_push(fr_pool *pool, size_t size);

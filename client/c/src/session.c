@@ -167,7 +167,7 @@ int fr_session_push(fr_session *session, const fr_slice *whole) {
             await_change(session); /* and cut again: the workers may have changed */
             continue;
         }
-        bool large = size >= FR_BATCH_BYTES;
+        bool large = size >= FR_LARGE_BYTES;
         status = large ? add_large(session, link, &piece) : fr_link_add(link, &machine->sender, &piece);
         at += piece.entry.count;
         if (large || link->queued.count != queued) { /* else it joined a batch that awaits an answer */

@@ -19,7 +19,10 @@ class Scan(NamedTuple):
     infinite: int
 
 
-Fingerprint = tuple[Scan, int, float]  # also the cell in its middle, and the value there
+Cut = tuple[int, int, int]  # a slice's step, first cell and number of cells
+Fingerprint = tuple[float, float, float, int, int, float]  # low, high, total, missing; a cell and its value
+
+_LATEST = 1024  # slices of one member. A divergence shows in the last ones, and another model in all
 
 
 class Fingerprints:
@@ -27,55 +30,51 @@ class Fingerprints:
 
     def __init__(self, most: int, complete: Callable[[], int]) -> None:
         self._most, self._complete = most, complete
-        # By step, by member, and by the slice's first cell and number of cells.
-        self._steps: dict[int, dict[int, dict[Span, Fingerprint]]] = {}
+        self._members: dict[int, dict[Cut, Fingerprint]] = {}  # both in order of arrival
         self._count = 0
 
     def note(self, member: int, step: int, piece: Slice, scan: Scan) -> None:
         values = piece.values[0]
         middle = len(values) // 2
-        found = scan, piece.cell(middle), float(values[middle])
-        self._put(member, step, (piece.cell(0), len(values)), found)
+        fingerprint = scan.low, scan.high, scan.total, scan.missing, piece.cell(middle), values.item(middle)
+        self._put(member, (step, piece.cell(0), len(values)), fingerprint)
 
     def differs(self, member: int, step: int, piece: Slice, scan: Scan) -> bool:
         """Whether a slice whose cells were all counted before is known to have had other values then."""
-        known = self._steps.get(step, {}).get(member, {})
-        values = piece.values[0]
-        if same_cut := known.get((piece.cell(0), len(values))):
-            before, cell, value = same_cut
-            if cell == piece.cell(len(values) // 2):
-                slack = ROUNDING * max(abs(before.low), abs(before.high))
-                return (
-                    before.missing != scan.missing
-                    or abs(before.low - scan.low) > slack
-                    or abs(before.high - scan.high) > slack
-                    or abs(before.total - scan.total) > slack * len(values)
-                    or abs(value - float(values[len(values) // 2])) > slack
-                )
+        known, values = self._members.get(member, {}), piece.values[0]
+        same_cut = known.get((step, piece.cell(0), len(values)))
+        if same_cut and same_cut[4] == piece.cell(len(values) // 2):
+            low, high, total, missing, _, value = same_cut
+            slack = ROUNDING * max(abs(low), abs(high))
+            gaps = scan.low - low, scan.high - high, (scan.total - total) / len(values)
+            middle = values.item(len(values) // 2) - value
+            return missing != scan.missing or any(abs(gap) > slack for gap in (*gaps, middle))
         # The ranks or the workers split the cells otherwise now, so only single cells can be compared.
-        for before, cell, value in known.values():
-            place = piece.place(cell)
-            slack = ROUNDING * max(abs(before.low), abs(before.high))
-            if place is not None and abs(value - float(values[place])) > slack:
+        for cut, (low, high, _, _, cell, value) in known.items():
+            place = piece.place(cell) if cut[0] == step else None
+            if place is not None and abs(values.item(place) - value) > ROUNDING * max(abs(low), abs(high)):
                 return True
         return False
 
-    def record(self, step: int, cells: Span) -> list[Any]:
-        """Those of the slices whose middle is among some cells, as a checkpoint holds them."""
-        return [
-            [member, *cut, *fingerprint]
-            for member, cuts in self._steps.get(step, {}).items()
-            for cut, fingerprint in cuts.items()
-            if cells[0] <= fingerprint[1] < cells[1]
-        ]
+    def records(self, steps: Span, cells: Span) -> dict[int, list[Any]]:
+        """By step, those whose single cell is among some cells, as a checkpoint holds them."""
+        found: dict[int, list[Any]] = {}
+        for member, cuts in self._members.items():
+            for (step, first, count), fingerprint in cuts.items():
+                if steps[0] <= step < steps[1] and cells[0] <= fingerprint[4] < cells[1]:
+                    found.setdefault(step, []).append([member, first, count, *fingerprint])
+        return found
 
     def load(self, step: int, cells: Span, record: list[Any]) -> None:
-        for member, first, count, scan, cell, value in record:
-            if cells[0] <= cell < cells[1]:
-                self._put(member, step, (first, count), (Scan(*scan), cell, value))
+        for member, first, count, *fingerprint in record:
+            if cells[0] <= fingerprint[4] < cells[1]:
+                self._put(member, (step, first, count), tuple(fingerprint))
 
-    def _put(self, member: int, step: int, cut: Span, fingerprint: Fingerprint) -> None:
-        self._steps.setdefault(step, {}).setdefault(member, {})[cut] = fingerprint
+    def _put(self, member: int, cut: Cut, fingerprint: Fingerprint) -> None:
+        cuts = self._members.get(member)
+        if cuts is None:
+            cuts = self._members[member] = {}
+        cuts[cut] = fingerprint
         self._count += 1
         if self._count > self._most:
             self._thin()
@@ -83,17 +82,20 @@ class Fingerprints:
     def _thin(self) -> None:
         """Keep half. Members that still owe values come first, since they are the ones that are run again.
 
-        Each of those keeps its latest steps, where a divergence shows. Of the others, the newest stay.
+        They share the room evenly, and each keeps its latest slices. Of the others, the newest stay.
         """
-        complete, ranked = self._complete(), []
-        depth: dict[int, int] = {}
-        for step in sorted(self._steps, reverse=True):
-            for member, cuts in self._steps[step].items():
-                depth[member] = depth.get(member, 0) + 1
-                rank = (1, -member) if complete >> member & 1 else (0, depth[member])
-                ranked.append((rank, step, member, cuts))
-        self._steps, self._count = {}, 0
-        for _, step, member, cuts in sorted(ranked, key=lambda item: item[0]):
-            if self._count + len(cuts) <= self._most // 2:
-                self._steps.setdefault(step, {})[member] = cuts
-                self._count += len(cuts)
+        complete, room = self._complete(), self._most // 2
+        owing = {member for member in self._members if not complete >> member & 1}
+        share = min(max(room // max(len(owing), 1), 1), _LATEST)
+        kept = {}
+        newest_first = list(self._members)[::-1]
+        for member in sorted(newest_first, key=lambda member: member not in owing):
+            cuts = self._members[member]
+            if len(cuts) > share:
+                cuts = dict(list(cuts.items())[-share:])
+            if len(cuts) > room:
+                break
+            kept[member] = cuts
+            room -= len(cuts)
+        self._members = {member: kept[member] for member in self._members if member in kept}
+        self._count = self._most // 2 - room

@@ -1,6 +1,7 @@
 """The banks and ledgers of a range of cells of one field."""
 
 from collections import Counter
+from typing import Any
 
 import numpy as np
 
@@ -123,7 +124,10 @@ class Store:
             progress.add(ledger, CONTROLS in self.banks)
 
     def dump(self, extent: Extent) -> Chunk:
-        records = [self._record(step, extent.cells) for step in range(*extent.steps)]
+        fingerprints = self._fingerprints.records(extent.steps, extent.cells)
+        records = [
+            self._record(step, extent.cells, fingerprints.get(step, [])) for step in range(*extent.steps)
+        ]
         if not any(records):
             return Chunk(extent, b"", b"")
         state = np.empty(state_bytes(self._plans, extent), np.uint8).data
@@ -131,11 +135,11 @@ class Store:
             bank.dump(extent.steps, extent.cells, out)
         return Chunk(extent, encode_records(records), state)
 
-    def _record(self, step: int, cells: Span) -> Record | None:
+    def _record(self, step: int, cells: Span, fingerprints: list[Any]) -> Record | None:
         """A step's ledger over some cells, followed by a table of what else is kept about its members."""
         if step not in self.ledgers:
             return None
-        more: dict[str, object] = {"fingerprints": self._fingerprints.record(step, cells)}
+        more: dict[str, object] = {"fingerprints": fingerprints}
         if self.membership:
             more["absences"] = self.membership.record(step, cells)
         return [*self.ledgers[step].record(cells[0] - self.first, cells[1] - self.first), more]
@@ -153,8 +157,8 @@ class Store:
 
     def settle(self) -> None:
         """Build the ledgers, once every chunk is loaded."""
-        while self._records:
-            step, records = self._records.popitem()
+        for step in sorted(self._records):
+            records = self._records.pop(step)
             self.ledgers[step] = Ledger.from_records(self.stop - self.first, records)
             for (start, _), record in records.items():
                 more = record[2] if len(record) > 2 else {}  # format 1 has none

@@ -107,10 +107,12 @@ class Aggregator:
         except RefusedError as error:
             self.mark += isinstance(error, DivergedError)  # its record calls for a checkpoint
             return peer, self._refuse(item.seq, error)
+        counted = []
         for step, piece, scans in scanned:
             if fresh := self.stores[piece.field].fold(item.member, step, piece, item.weights, scans[0]):
-                self._screening.note(item.member, fresh, scans if fresh is piece else scan(fresh))
+                counted.append((fresh, scans if fresh is piece else scan(fresh)))
                 self._trends[piece.field].see(fresh)
+        self._screening.note(item.member, counted)
         if item.slices:  # else it is a probe, which names no member
             self.mark += 1
             self.received += item.size

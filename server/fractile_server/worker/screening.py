@@ -1,17 +1,25 @@
 """Looks at the values of each slice: it refuses those out of range, and notes each member's extremes."""
 
+from functools import cache
+from operator import itemgetter
+
 import numpy as np
 
 from fractile_protocol.errors import DivergedError
-from fractile_protocol.slices import Slice, Values
+from fractile_protocol.slices import Slice
 from fractile_protocol.study import StudySpec
-from fractile_server.state.evidence import Evidence, Spot, Spread
+from fractile_server.state.evidence import Channel, Evidence, Spot, Spread
 from fractile_server.state.fingerprints import Scan
 from fractile_server.state.scanning import scan_values
+
+_Row = tuple[float, float, int, Slice, int]  # a channel's low and high; the step; its slice and its row there
+_LOW, _HIGH, _STEP = map(itemgetter, range(3))
 
 
 def scan(piece: Slice) -> list[Scan]:
     """One for each of its channels."""
+    if piece.channels == 1:  # the usual case, and iterating over an array is slow
+        return [Scan(*scan_values(piece.values[0]))]
     return [Scan(*scan_values(row)) for row in piece.values]
 
 
@@ -40,20 +48,27 @@ class Screening:
                 f"{spot.cell}, outside its valid_range [{valid[0]!r}, {valid[1]!r}]."
             )
 
-    def note(self, member: int, piece: Slice, scans: list[Scan]) -> None:
-        """Widen the member's spread by a slice that was counted."""
-        channels = [bit for bit in range(piece.channels.bit_length()) if piece.channels >> bit & 1]
-        for channel, values, found in zip(channels, piece.values, scans, strict=True):
-            if found.low > found.high:
-                continue
-            key = piece.field, channel
+    def note(self, member: int, counted: list[tuple[Slice, list[Scan]]]) -> None:
+        """Widen the member's spreads by the slices of one message that were counted."""
+        rows: dict[Channel, list[_Row]] = {}
+        for piece, scans in counted:
+            for place, channel in enumerate(_channels(piece.channels)):
+                low, high = scans[place][:2]
+                if low <= high:
+                    rows.setdefault((piece.field, channel), []).append((low, high, piece.step, piece, place))
+        for key, found in rows.items():
+            lowest, highest, latest = min(found, key=_LOW), max(found, key=_HIGH), max(map(_STEP, found))
             known = self._evidence.spreads.get(key, {}).get(member)
-            lower, higher = (found.low < known[0][0], found.high > known[1][0]) if known else (True, True)
-            if lower or higher or (known and piece.step > known.last_step):
-                low = known.low if known and not lower else _spot(piece, values, found.low)
-                high = known.high if known and not higher else _spot(piece, values, found.high)
-                self._evidence.note_spread(key, member, Spread(low, high, piece.step))
+            low = known.low if known and known.low.value <= lowest[0] else _spot(lowest, lowest[0])
+            high = known.high if known and known.high.value >= highest[1] else _spot(highest, highest[1])
+            self._evidence.note_spread(key, member, Spread(low, high, latest))
 
 
-def _spot(piece: Slice, values: Values, value: float) -> Spot:
-    return Spot(value, piece.step, piece.cell(int((values == value).argmax())))
+@cache
+def _channels(bits: int) -> tuple[int, ...]:
+    return tuple(bit for bit in range(bits.bit_length()) if bits >> bit & 1)
+
+
+def _spot(row: _Row, value: float) -> Spot:
+    *_, piece, place = row
+    return Spot(value, piece.step, piece.cell(int((piece.values[place] == value).argmax())))
