@@ -17,6 +17,7 @@ from fractile_server.estimators import Accumulator, EstimatorConfig
 from fractile_server.estimators.controls.accumulator import ControlsAccumulator
 from fractile_server.estimators.sensitivity.basis import Basis
 from fractile_server.estimators.sensitivity.sums import ChaosAccumulator
+from fractile_server.state.history import HISTORY, HistoryAccumulator, keeps_history
 
 PLAIN = "plain"
 CONTROLS = "controls"
@@ -44,6 +45,8 @@ class BankPlan:
     def accumulator(self, cells: int) -> Accumulator | ControlsAccumulator | ChaosAccumulator:
         if self.terms:
             return ChaosAccumulator(self.terms)
+        if self.name == HISTORY:
+            return HistoryAccumulator(self.config)
         if self.controls:
             return ControlsAccumulator(self.config, self.controls, cells)
         return Accumulator(self.config, cells)
@@ -98,6 +101,8 @@ def _field_banks(study: StudySpec, name: str, field: FieldSpec, views: list[View
     )
     every_step = range(len(field.steps))
     banks = [BankPlan(PLAIN, config, every_step)]
+    if keeps_history(study, name):
+        banks.append(BankPlan(HISTORY, config, [every_step[-1]]))
     if field.controls:
         banks.append(BankPlan(CONTROLS, config, every_step, controls=field.controls))
     for group, scope in study.scopes.items():
