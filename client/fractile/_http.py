@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from fractile import _plugins
 from fractile._push.fields import integer
+from fractile._results.caveats import raise_warnings
 from fractile._shared.settings import STUDY_FILE, Server, read_settings
 from fractile_protocol.errors import RefusedError, StateError, UnavailableError, UsageError
 
@@ -123,8 +124,9 @@ class Client:
     def array(self, field: str, route: str, **query: Any) -> Map:
         """The array that a route of a field answers with. Parameters that are None are left out."""
         given = {key: value for key, value in query.items() if value is not None} | {"format": "npy"}
-        content = self.request("GET", field_path(field, route), params=given).content
-        array: Map = np.load(io.BytesIO(content), allow_pickle=False)
+        response = self.request("GET", field_path(field, route), params=given)
+        raise_warnings(response.headers)
+        array: Map = np.load(io.BytesIO(response.content), allow_pickle=False)
         return array
 
     def request(self, method: str, path: str, **options: Any) -> httpx.Response:
