@@ -14,6 +14,7 @@ from fractile_protocol import limits
 from fractile_protocol.study import parse_study
 from fractile_server.launcher.design.design import DesignOptions, make_design
 from fractile_server.launcher.design.table_checks import read_inputs
+from fractile_server.members.views import Weigher, describe_views
 from fractile_server.readers.study_file import read_study
 
 NORMAL = {"law": "normal", "mu": 0.0, "sigma": 1.0}
@@ -197,3 +198,14 @@ def test_too_many_rows_are_refused_before_they_are_loaded(tmp_path, monkeypatch)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < (tmp_path / "in.csv").stat().st_size / 2
+
+
+@pytest.mark.parametrize("correlation", [0, 0.6])
+def test_correlated_members_leave_a_warning_with_the_robustness_maps(correlation):
+    spec = study({"A": NORMAL, "B": NORMAL}, robustness={"deltas": [0.1], "directions": 4})
+    weigher = Weigher(spec, describe_views(spec))
+    for a, b in np.random.default_rng(0).multivariate_normal(
+        [0, 0], [[1, correlation], [correlation, 1]], 200
+    ):
+        weigher.admit({"A": a, "B": b})
+    assert any("A and B are correlated" in line for line in weigher.warnings()) == bool(correlation)
