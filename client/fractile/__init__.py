@@ -1,4 +1,4 @@
-"""Push fields to a Fractile server and read its maps.
+"""Push fields to a Fractile server and read its maps, or get the maps of a Python function with `propagate`.
 
 >>> with fractile.connect(member=17) as run:                  # doctest: +SKIP
 ...     run.push("temperature", u, step=3)
@@ -7,9 +7,11 @@
 
 from typing import TYPE_CHECKING, Any
 
+from fractile._errors import ModelError
 from fractile._push.run import Run, connect
 from fractile_protocol.errors import (
     DeliveryError,
+    DivergedError,
     FractileError,
     RefusedError,
     StateError,
@@ -19,11 +21,14 @@ from fractile_protocol.errors import (
 )
 
 if TYPE_CHECKING:
+    from fractile._interactive import propagate, serve
     from fractile.study import Study
 
 __all__ = [
     "DeliveryError",
+    "DivergedError",
     "FractileError",
+    "ModelError",
     "RefusedError",
     "Run",
     "StateError",
@@ -32,15 +37,29 @@ __all__ = [
     "UnavailableError",
     "UsageError",
     "connect",
+    "propagate",
+    "serve",
 ]
 
 
-def __getattr__(name: str) -> Any:
-    """Load the query side on first use: every rank of every member imports this package only to push."""
-    import importlib
+# Every rank of every member imports this package only to push, so the rest is loaded on first use.
+_LAZY = {
+    "Study": "fractile.study",
+    "propagate": "fractile._interactive",
+    "serve": "fractile._interactive",
+    "multifidelity": "fractile.multifidelity",
+    "robustness": "fractile.robustness",
+}
 
-    if name == "Study":
-        return importlib.import_module("fractile.study").Study
-    if name in ("multifidelity", "robustness"):
-        return importlib.import_module(f"fractile.{name}")
-    raise AttributeError(f"module 'fractile' has no attribute {name!r}")
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'fractile' has no attribute {name!r}")
+    from fractile import _plugins
+
+    module = _plugins.import_module(_LAZY[name], f"fractile.{name}")
+    return module if module.__name__ == f"fractile.{name}" else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})

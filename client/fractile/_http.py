@@ -36,6 +36,8 @@ class Client:
     def __init__(self, server: Server = None, *, token: str | None = None, timeout: float = 120.0) -> None:
         _check_server(server)
         self.url: str | None = None  # None for a state folder that no server holds
+        self.folder = _state_folder(server)
+        self.keep: object = None  # what must live as long as this does, such as a temporary folder
         if transport := _folder_transport(server):
             self._session = httpx.Client(base_url="http://localhost", transport=transport)
             return
@@ -198,6 +200,13 @@ def _check_server(server: object) -> None:
         raise UsageError(f"{path} is a study file: start it with fractile.serve or `fractile run`. {wanted}.")
     if path.name == STUDY_FILE or (path.suffix in (".bin", ".npz") and path.with_name(STUDY_FILE).exists()):
         raise UsageError(f"{path} is only a part of a state folder: give the folder, {path.parent}")
+
+
+def _state_folder(server: Server) -> Path | None:
+    if server is None or "://" in os.fspath(server):
+        return None
+    path = Path(server).absolute()
+    return next((folder for folder in (path, path.parent) if (folder / STUDY_FILE).exists()), None)
 
 
 def _folder_transport(server: Server) -> httpx.BaseTransport | None:

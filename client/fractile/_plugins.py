@@ -4,7 +4,9 @@ Reading a state folder, starting a server and drawing figures all need the serve
 does not import that one: the server registers those functions as entry points.
 """
 
+import importlib
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 from fractile_protocol.errors import UsageError
@@ -17,6 +19,14 @@ class NotInstalledError(UsageError, ImportError):
         super().__init__(
             f"{what} needs the whole of Fractile, and fractile-client can only push: pip install fractile"
         )
+
+
+def import_module(name: str, what: str) -> ModuleType:
+    """A module of this package that needs more libraries than `fractile-client` installs."""
+    try:
+        return importlib.import_module(name)
+    except ModuleNotFoundError as error:
+        raise NotInstalledError(f"{what} cannot import {error.name}. It") from error
 
 
 def load(group: str, name: str, what: str) -> Callable[..., Any]:

@@ -1,18 +1,23 @@
 """Read a study's maps, from its server or from its state folder."""
 
+import io
 from collections.abc import Iterable, Mapping
+from functools import partial
+from pathlib import Path
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, Literal, Self, SupportsIndex, overload
 
 import numpy as np
 
+from fractile import _plugins
 from fractile._http import Cells, Client, Map, Numbers, Step
 from fractile._shared.settings import Server
+from fractile._summary import summarise
 
 if TYPE_CHECKING:
     import xarray
+    from matplotlib.figure import Figure
 
-    from fractile._shared.geometry import Mesh
     from fractile.multifidelity import Multifidelity
 
 __all__ = ["Cells", "Map", "Orders", "Step", "Study"]
@@ -36,6 +41,16 @@ class Study:
 
     def __init__(self, server: Server = None, *, token: str | None = None, timeout: float = 120.0) -> None:
         self._client = Client(server, token=token, timeout=timeout)
+
+    @property
+    def url(self) -> str | None:
+        """The address of the server and its dashboard. None for a state folder that no server holds."""
+        return self._client.url
+
+    @property
+    def folder(self) -> Path | None:
+        """The state folder, unless the study was opened by its URL."""
+        return self._client.folder
 
     def quantiles(
         self,
@@ -224,6 +239,19 @@ class Study:
 
         return to_xarray(Results(self._client, fields, confidence, orders, thresholds))
 
+    def plot(self, field: str | None = None, **options: Any) -> "Figure":
+        """A matplotlib figure: maps of a 2-D field or a mesh, and a fan chart of a line or of one cell.
+
+        `options` are those of `fractile plot`, such as `step`, `statistic`, `orders`, `view` and `at`. The
+        study's warnings are written at its foot, and raised.
+        """
+        figure: Figure = _plugins.load("fractile.functions", "figure", "Study.plot")(
+            self._client, field, **options
+        )
+        # Jupyter knows how to show a figure only once pyplot has made one, and this one is not pyplot's.
+        vars(figure)["_repr_png_"] = partial(_png, figure)
+        return figure
+
     def close(self) -> None:
         self._client.close()
 
@@ -235,7 +263,14 @@ class Study:
     ) -> None:
         self.close()
 
-    def mesh(self, field: str) -> "Mesh":
-        return self._client.mesh(field)
+    def __repr__(self) -> str:
+        return summarise(self._client).text()
 
-    _mesh = mesh
+    def _repr_html_(self) -> str:
+        return summarise(self._client).html()
+
+
+def _png(figure: "Figure") -> bytes:
+    file = io.BytesIO()
+    figure.savefig(file, format="png")
+    return file.getvalue()

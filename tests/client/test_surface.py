@@ -1,3 +1,4 @@
+import socket
 import subprocess
 import sys
 
@@ -9,7 +10,9 @@ import fractile
 def test_public_names():
     assert sorted(fractile.__all__) == [
         "DeliveryError",
+        "DivergedError",
         "FractileError",
+        "ModelError",
         "RefusedError",
         "Run",
         "StateError",
@@ -18,6 +21,8 @@ def test_public_names():
         "UnavailableError",
         "UsageError",
         "connect",
+        "propagate",
+        "serve",
     ]
     errors = [getattr(fractile, name) for name in fractile.__all__ if name.endswith("Error")]
     assert all(issubclass(error, fractile.FractileError) for error in errors)
@@ -49,3 +54,47 @@ def test_imports_go_one_way():
 def test_connect_names_what_is_wrong(arguments, words):
     with pytest.raises(fractile.UsageError, match=words):
         fractile.connect(**arguments)
+
+
+@pytest.mark.parametrize(
+    ("server", "words"),
+    [
+        ("state/results.nc", "is an export: read it with xarray.open_dataset.*Its state folder is state"),
+        ("study.toml", "is a study file: start it with fractile.serve"),
+        ("state/study.json", "give the folder, state"),
+        ({"fields": {}}, r"use fractile.serve\(definition\)"),
+        (8080, "not int"),
+    ],
+)
+def test_study_says_what_to_do_with_something_that_is_not_one(server, words, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "state").mkdir()
+    (tmp_path / "state" / "study.json").touch()
+    with pytest.raises(fractile.UsageError, match=words):
+        fractile.Study(server)
+
+
+def test_a_study_prints_even_if_its_server_is_gone():
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        with fractile.Study(f"http://127.0.0.1:{unused.getsockname()[1]}") as study:
+            assert "no answer from" in repr(study)
+    assert "closed" in study._repr_html_()
+
+
+ONLY_THE_CLIENT = """
+import importlib.metadata, sys
+sys.modules.update(dict.fromkeys(["httpx", "pydantic", "scipy", "fractile_server"]))
+importlib.metadata.entry_points = lambda **_: []
+import fractile
+for use in ("Study()", "propagate(abs, {}, 1)", "serve({})", "robustness"):
+    try:
+        eval(f"fractile.{use}")
+    except fractile.UsageError as error:
+        print(error)
+"""
+
+
+def test_with_the_client_alone_the_rest_says_what_to_install():
+    said = subprocess.check_output([sys.executable, "-c", ONLY_THE_CLIENT], text=True)
+    assert said.count("pip install fractile\n") == 4

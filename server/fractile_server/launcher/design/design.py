@@ -49,6 +49,7 @@ class DesignOptions:
     seed: int = 0
     table: InputTable | None = None
     controls: Mapping[str, int] = field(default_factory=dict)  # the extra members of each; empty: all, with 0
+    without_controls: bool = False  # new members run the solver alone
 
     @property
     def source(self) -> str:
@@ -56,7 +57,8 @@ class DesignOptions:
 
     def plan(self, controls: list[str]) -> tuple[Mask, Ints]:
         """For each channel: whether members that run the solver run it, and how many further ones do."""
-        paired = [name in self.controls or not self.controls for name in controls]
+        runs_all = not (self.controls or self.without_controls)
+        paired = [runs_all or name in self.controls for name in controls]
         return np.array([True, *paired]), np.array([0, *(self.controls.get(name, 0) for name in controls)])
 
 

@@ -1,0 +1,174 @@
+"""A study's definition, from Python objects and from what the model gave in its first run."""
+
+import os
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fractile._shared.settings import STUDY_FILE
+from fractile_protocol.errors import StudyError, UsageError, choices
+from fractile_protocol.geometry import AxisSpec
+from fractile_protocol.study import StudySpec, parse_study
+from fractile_server.interactive.functions import MODEL, title
+from fractile_server.interactive.input_laws import Table, input_tables
+from fractile_server.interactive.member import Recording
+from fractile_server.storage.folder import StateFolder
+
+_NEED_A_SHAPE = ("dims", "coordinates", "times", "mesh", "grid")
+_SCOPE = ("fields", "steps", "cells")
+
+
+def parse_definition(definition: Mapping[str, Any]) -> StudySpec:
+    """Like `parse_study`, for tables that may hold NumPy's values, paths and SciPy's laws.
+
+    Relative paths start from the current folder.
+    """
+    tables = plain({**definition, "inputs": input_tables(definition.get("inputs", {}))})
+    study = parse_study(tables)
+    fields = dict(study.fields)
+    for name, field in fields.items():
+        for key, table in ("mesh", field.mesh), ("grid", field.grid):
+            if table:
+                placed = table.model_copy(update={"file": str(Path(table.file).absolute())})
+                fields[name] = field.model_copy(update={key: placed})
+    return study.model_copy(update={"fields": fields})
+
+
+def plain(value: Any) -> Any:
+    """`value` in the types that a TOML file would give."""
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return np.asarray(value).tolist() if hasattr(value, "__array__") else value
+
+
+def stored_study(state: Path) -> StudySpec | None:
+    """The study that a folder holds already, if any."""
+    return StateFolder.read(state).study if (state / STUDY_FILE).exists() else None
+
+
+def draft_study(tables: Table, declared: Mapping[str, Table], controls: Collection[str]) -> StudySpec:
+    """The study with stand-ins for its fields, to find mistakes before the model's first run."""
+
+    def unscoped(table: Any) -> Any:
+        return (
+            {key: table[key] for key in table if key not in _SCOPE} if isinstance(table, Mapping) else table
+        )
+
+    fields = {
+        name: {key: value for key, value in table.items() if key not in _NEED_A_SHAPE}
+        | {"shape": [], "controls": list(controls)}
+        for name, table in (declared or {"output": {}}).items()
+        if not (name.endswith("_magnitude") and name.removesuffix("_magnitude") in declared)
+    }
+    analyses = {key: unscoped(tables[key]) for key in ("sensitivity", "robustness") if key in tables}
+    if isinstance(views := tables.get("conditional"), Mapping):
+        analyses["conditional"] = {name: unscoped(view) for name, view in views.items()}
+    return parse_definition(tables | analyses | {"fields": fields})
+
+
+def resumed_fields(stored: StudySpec, declared: Mapping[str, Table]) -> dict[str, Table]:
+    """The stored fields under the caller's keys. The server refuses any change that matters."""
+    for name in declared:
+        if name not in stored.fields:
+            raise StudyError(
+                f"fields: the stored study has no field {name!r}. {choices(name, stored.fields)}"
+            )
+    return {name: field.model_dump() | declared.get(name, {}) for name, field in stored.fields.items()}
+
+
+def infer_fields(recordings: Mapping[str, Recording], declared: Mapping[str, Table]) -> dict[str, Table]:
+    """The table of each field: the caller's keys, and what the first run shows of the others."""
+    model = recordings[MODEL]
+    positions: dict[str, list[int]] = {}
+    for position, step in enumerate(model.steps):
+        for name in step:
+            positions.setdefault(name, []).append(position)
+    if not positions:
+        raise UsageError("the model gave nothing: return an array or a dict of arrays, or yield one a step")
+    fields = {}
+    for name, steps in positions.items():
+        own = plain(declared.get(name, {}))
+        inferred = _describe(name, model.steps[steps[0]][name], own, model.streamed)
+        fields[name] = inferred | ({"steps": steps} if model.streamed else {}) | own
+    for name, table in declared.items():
+        vector = fields.get(name.removesuffix("_magnitude"), {})
+        if name not in fields and not vector.get("magnitude"):
+            raise StudyError(f"fields: the model gave no field {name!r}. {choices(name, positions)}")
+        fields.setdefault(
+            name, {key: vector[key] for key in ("shape", "dims", "steps") if key in vector} | table
+        )
+    controls = [name for name in recordings if name != MODEL]
+    for name in _controlled_fields(recordings, positions):
+        fields[name]["controls"] = controls
+    return fields
+
+
+def _describe(name: str, values: Any, declared: Table, streamed: bool) -> Table:
+    """The shape of a field and, for a DataArray, its dims, coordinates and units."""
+    try:
+        array = np.asarray(values)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if array.dtype.kind not in "fiub":
+        raise UsageError(
+            f"the model's {name!r} should be an array of real numbers, not {values!r:.80}. "
+            "Several outputs go in a dict, by name."
+        )
+    steps = declared.get("steps", 1)
+    stacked = not streamed and (len(steps) if isinstance(steps, list) else steps) != 1
+    axes = slice(int(stacked), -1 if declared.get("components") else None)
+    table: Table = {"shape": list(array.shape[axes])}
+    if not hasattr(values, "coords") or "shape" in declared:
+        return table
+    if isinstance(units := values.attrs.get("units"), str):
+        table["units"] = units
+    dims = [str(dim) for dim in values.dims[axes]]
+    if "dims" in declared and set(declared["dims"]) == set(dims):
+        table["shape"] = [values.sizes[dim] for dim in declared["dims"]]
+    elif dims and "dims" not in declared:
+        table["dims"] = dims
+    if declared.keys().isdisjoint(("mesh", "grid")):
+        named = [dim for dim in declared.get("dims", dims) if dim in values.coords]
+        table["coordinates"] = {dim: axis for dim in named if (axis := _axis(values.coords[dim]))}
+    return table
+
+
+def _axis(coordinate: Any) -> Table | None:
+    """A coordinate as a study file gives it. None for one that it cannot hold, such as dates or text."""
+    if coordinate.dtype.kind in "fiu":
+        axis = {"values": coordinate.values.tolist(), "units": str(coordinate.attrs.get("units", ""))}
+        with suppress(ValueError):
+            AxisSpec.model_validate(axis)
+            return axis
+    return None
+
+
+def _controlled_fields(recordings: Mapping[str, Recording], fields: Collection[str]) -> list[str]:
+    """The fields that the controls give. All give the same ones, in the shapes of the model's."""
+    shapes = {
+        function: {name: np.shape(values) for step in recording.steps for name, values in step.items()}
+        for function, recording in recordings.items()
+    }
+    model = shapes.pop(MODEL)
+    controlled = list(next(iter(shapes.values()), ()))
+    for control, given in shapes.items():
+        for name, shape in given.items():
+            if name not in fields:
+                raise UsageError(
+                    f"{title(control)} gave a field {name!r}, and the model did not. {choices(name, fields)}"
+                )
+            if shape != model[name]:
+                raise UsageError(
+                    f"{title(control)} gave {name!r} in the shape {shape}, and the model in {model[name]}: "
+                    "interpolate a control onto the model's cells"
+                )
+        if not given or given.keys() != set(controlled):
+            raise UsageError(f"every control gives the same fields, and {title(control)} gave {list(given)}")
+    return controlled

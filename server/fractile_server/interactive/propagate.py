@@ -1,0 +1,140 @@
+"""`fractile.propagate`: checks the arguments, and turns them into a study's tables and a request to run."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+from fractile.study import Study
+from fractile_protocol.errors import StudyError, UsageError, choices
+from fractile_server.interactive.allocation import FEWEST_PAIRS, Goal
+from fractile_server.interactive.functions import MODEL, Function
+from fractile_server.interactive.input_laws import Table, input_tables
+from fractile_server.interactive.propagation import Propagation, Request
+from fractile_server.interactive.serve import Folder, PathLike, whole_number
+from fractile_server.launcher.design.draws import DESIGNS
+
+_DEFAULT_DELTA = 0.1
+
+
+def propagate(
+    model: Function,
+    inputs: Mapping[str, Any],
+    members: int | None,
+    *,
+    fields: Mapping[str, Mapping[str, Any]] | None,
+    correlation: Mapping[tuple[str, str], float] | None,
+    sensitivity: bool | Mapping[str, Any],
+    robustness: bool | Mapping[str, Any],
+    conditional: Mapping[str, Mapping[str, Any]] | None,
+    controls: Mapping[str, Function] | Iterable[Function] | Function | None,
+    costs: Mapping[str, float] | None,
+    budget: float | None,
+    design: str,
+    seed: int,
+    jobs: int | None,
+    client: Any,
+    state: PathLike | None,
+    workers: int,
+    keep_going: bool,
+    progress: bool,
+) -> Study:
+    """See `fractile.propagate`."""
+    if design not in DESIGNS:
+        raise UsageError(f"unknown design {design!r}. {choices(design, DESIGNS)}")
+    cheap = _named_controls(controls)
+    goal = _goal(members, budget, costs or {}, cheap)
+    tables: Table = {
+        "name": _name(model) or "study",
+        "members": goal.members,
+        "inputs": input_tables(inputs, correlation),
+        "conditional": conditional or {},
+    }
+    for key, given, default in (
+        ("sensitivity", sensitivity, {}),
+        ("robustness", robustness, {"deltas": [_DEFAULT_DELTA]}),
+    ):
+        if isinstance(given, Mapping):
+            tables[key] = default | dict(given)
+        elif given is True:
+            tables[key] = default
+        elif given is not False and given is not None:
+            raise StudyError(f"{key} is True, or a dict with the keys of the [{key}] table; got {given!r}")
+    request = Request(
+        functions={MODEL: model, **cheap},
+        tables=tables,
+        fields=_declared_fields(fields or {}),
+        goal=goal,
+        design=design,
+        seed=whole_number("seed", seed, 0),
+        jobs=None if jobs is None else whole_number("jobs", jobs, 1),
+        client=client,
+        workers=whole_number("workers", workers, 1),
+        keep_going=keep_going,
+        progress=progress,
+    )
+    return Propagation(request, Folder(state)).run()
+
+
+def _name(function: object) -> str:
+    """The function's own name, or "" if it has none, like a lambda."""
+    name = getattr(getattr(function, "func", function), "__name__", "")
+    return name if re.fullmatch(r"\w{1,200}", name) else ""
+
+
+def _named_controls(controls: Any) -> dict[str, Function]:
+    if isinstance(controls, Mapping):
+        if MODEL in controls:
+            raise UsageError("controls: a control's name cannot be empty")
+        return dict(controls)
+    listed = [] if controls is None else list(controls) if isinstance(controls, list | tuple) else [controls]
+    names = [_name(function) or "control" for function in listed]
+    if len(set(names)) < len(names):
+        raise UsageError('controls: give each a name of its own, as in {"coarse": f, "medium": g}')
+    return dict(zip(names, listed, strict=True))
+
+
+def _declared_fields(fields: Any) -> dict[str, Table]:
+    if not (isinstance(fields, Mapping) and all(isinstance(name, str) for name in fields)):
+        raise StudyError('fields: give a dict of tables by name, such as {"height": {"units": "m"}}')
+    for name, table in fields.items():
+        if not isinstance(table, Mapping):
+            raise StudyError(
+                f'fields: its keys are names of fields, as in {{"output": {{{name!r}: {table!r}}}}}'
+            )
+        if "controls" in table:
+            raise StudyError(f"fields.{name}: give the controls as functions, in propagate(controls=...)")
+    return {name: dict(table) for name, table in fields.items()}
+
+
+def _goal(members: Any, budget: Any, costs: Mapping[str, Any], controls: Mapping[str, Function]) -> Goal:
+    if not controls and (budget is not None or costs):
+        raise UsageError("budget and costs go with controls")
+    if (members is None) == (budget is None):
+        raise UsageError(
+            "give members, the number of runs of the model" + ", or else a budget" * bool(controls)
+        )
+    if not isinstance(costs, Mapping):
+        raise UsageError('costs gives that of each control in runs of the model, as in {"coarse": 0.02}')
+    for name, cost in costs.items():
+        if name not in controls:
+            raise UsageError(f"costs: unknown control {name!r}. {choices(name, controls)}")
+        _positive(f"costs[{name!r}]", cost)
+    goal = Goal(
+        None if members is None else whole_number("members", members, 1),
+        None if budget is None else _positive("budget", budget),
+        {name: float(cost) for name, cost in costs.items()},
+    )
+    if controls and goal.pilot < FEWEST_PAIRS:
+        raise UsageError(
+            f"controls are planned from a pilot, which takes at least {FEWEST_PAIRS} members, or a budget of "
+            f"{2 * FEWEST_PAIRS}"
+        )
+    return goal
+
+
+def _positive(name: str, value: Any) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise UsageError(f"{name} should be a positive number, in runs of the model; got {value!r}")
+    return float(value)

@@ -1,0 +1,300 @@
+"""One call of `fractile.propagate`: the first run, the server, the pilot, the members and the report."""
+
+import time
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any
+
+from fractile._errors import ModelError
+from fractile._served import open_folder
+from fractile.study import Study
+from fractile_protocol.errors import UsageError
+from fractile_protocol.study import StudySpec
+from fractile_server.interactive import definition
+from fractile_server.interactive.allocation import Allocation, Goal, allocate, load_allocation, measured_costs
+from fractile_server.interactive.executor import FunctionExecutor, Pool, model_error
+from fractile_server.interactive.fingerprint import fingerprint
+from fractile_server.interactive.functions import MODEL, Function, pack, title
+from fractile_server.interactive.input_laws import Table
+from fractile_server.interactive.member import Destination, Recording, Report, Task
+from fractile_server.interactive.pool import ProcessPool, usable_cores
+from fractile_server.interactive.progress import make_progress
+from fractile_server.interactive.serve import Folder, running_server
+from fractile_server.launcher.advice import order_advice
+from fractile_server.launcher.campaign import HOPELESS, Campaign, CampaignOptions
+from fractile_server.launcher.design.design import Design, DesignOptions, Member, make_design
+from fractile_server.launcher.executors import watchdog
+from fractile_server.launcher.provenance import Model, Provenance
+from fractile_server.launcher.schedule import Schedule
+from fractile_server.launcher.supervisor import ServerOptions, ServerSupervisor
+from fractile_server.support.console import ranges
+
+_BARE_FIELD = "output"
+_CALLER = 4  # the stack level of the caller of `fractile.propagate`, seen from `Propagation.run`
+
+
+@dataclass(frozen=True)
+class Request:
+    """The checked arguments of `propagate`. `tables` are those of the study file, but for its fields."""
+
+    functions: Mapping[str, Function]
+    tables: Table
+    fields: Mapping[str, Table]
+    goal: Goal
+    design: str
+    seed: int
+    jobs: int | None
+    client: Any
+    workers: int
+    keep_going: bool
+    progress: bool
+
+    @property
+    def controls(self) -> list[str]:
+        return [name for name in self.functions if name != MODEL]
+
+
+class Propagation:
+    _pool: Pool
+    _executor: FunctionExecutor
+    _server: ServerSupervisor
+    _study: StudySpec
+
+    def __init__(self, request: Request, folder: Folder) -> None:
+        self._request, self._folder, self._state = request, folder, folder.path
+        self._progress = make_progress(request.progress, folder.path)
+        self._options = DesignOptions(
+            request.goal.members or request.goal.pilot, request.design, request.seed
+        )
+        self._host, self._carries_credentials = "127.0.0.1", False
+        self._recorded: dict[int, Mapping[str, Recording]] = {}  # the first run, until it has been pushed
+        self._warnings: list[str] = []
+        self._starts = 0
+
+    def run(self) -> Study:
+        started = time.monotonic()
+        try:
+            with ExitStack() as stack:
+                stack.callback(self._progress.close)
+                self._start(stack)
+                schedule = self._run_and_record()
+                doubts = self._server.study.info()["warnings"]
+                self._progress.say(
+                    f"{len(schedule.done):,} of {len(schedule.order):,} members done in "
+                    f"{time.monotonic() - started:,.1f} s"
+                )
+        except KeyboardInterrupt as interrupt:
+            interrupt.add_note(self._how_to_resume())
+            raise
+        study = open_folder(self._state, keep=self._folder)
+        if error := self._error(schedule):
+            error.study = study
+            raise error
+        for line in dict.fromkeys([*self._warnings, *self._about_failures(schedule), *doubts]):
+            warnings.warn(line, stacklevel=_CALLER)
+        return study
+
+    def _start(self, stack: ExitStack) -> None:
+        """Check all that can be checked, settle the study's definition, and start the pool and the server."""
+        request, stored = self._request, definition.stored_study(self._state)
+        if stored:
+            fields = definition.resumed_fields(stored, request.fields)
+            self._study = definition.parse_definition(
+                request.tables | {"name": stored.name, "fields": fields}
+            )
+            if (had := sorted({c for f in stored.fields.values() for c in f.controls})) != sorted(
+                request.controls
+            ):
+                raise UsageError(f"the study in {self._state} has the controls {had}: give the same ones")
+        else:
+            self._study = definition.draft_study(request.tables, request.fields, request.controls)
+        design = make_design(self._study, self._options, self._state)
+        stack.callback(watchdog.release)
+        self._pool = self._make_pool(pack(request.functions, design.names, request.seed), len(design.ids))
+        stack.callback(self._pool.close)
+        self._executor = FunctionExecutor(self._pool, request.keep_going)
+        if not stored:
+            self._progress.say("Running the first member, to learn the fields")
+            fields = definition.infer_fields(self._first_run(design), request.fields)
+            self._study = definition.parse_definition(request.tables | {"fields": fields})
+        options = ServerOptions(host=self._host, workers=request.workers)
+        self._server = stack.enter_context(running_server(self._study, self._state, options))
+        stack.callback(self._pool.cancel)  # the members end while the last checkpoint is written
+        self._progress.dashboard(self._server.settings["FRACTILE_URL"])
+        if "FRACTILE_READ_TOKEN" in self._server.settings:  # it is not shown, since notebooks get shared
+            self._progress.say(f"The dashboard's token is FRACTILE_READ_TOKEN in {self._server.connection}")
+        if advice := order_advice(self._study, self._pool.jobs, self._options.members or 0):
+            self._progress.say(advice.replace("--jobs ", "jobs="))
+
+    def _make_pool(self, packed: bytes, members: int) -> Pool:
+        request = self._request
+        if request.client is None:
+            jobs = request.jobs or usable_cores()
+            return ProcessPool(packed, jobs if request.controls else min(jobs, members))
+        try:
+            from fractile_server.interactive.dask_pool import DaskPool
+        except ImportError as error:
+            raise UsageError(f"client= needs Dask ({error}): pip install 'fractile[dask]'") from None
+        pool = DaskPool(packed, request.client, request.jobs)
+        self._host, self._carries_credentials = pool.host, pool.private
+        return pool
+
+    def _first_run(self, design: Design) -> Mapping[str, Recording]:
+        """Run one member with no server. Its values give the fields, and are pushed later like any others."""
+        errors = []
+        for member in design.order(self._request.seed)[: HOPELESS if self._request.keep_going else 1]:
+            task, report = self._record(design.member(member), self._request.fields)
+            if report.recordings:
+                self._recorded[member] = recordings = _one_name(report.recordings, task.default_field)
+                self._executor.seconds += [report.seconds] if report.seconds else []
+                return recordings
+            assert report.failure
+            errors.append(model_error(task, report.failure))
+        raise errors[0]
+
+    def _record(self, member: Member, fields: Mapping[str, object]) -> tuple[Task, Report]:
+        task = Task(
+            member.id, member.inputs, member.numbers, tuple(self._request.functions), _default(fields)
+        )
+        self._pool.slots()
+        if trouble := self._pool.trouble():
+            self._progress.say(f"Waiting: {trouble}")
+        return task, self._pool.submit(task).result()
+
+    def _run_and_record(self) -> Schedule:
+        """Run the members, and leave a lasting warning if they join those of another model."""
+        digests = {title(name): fingerprint(function) for name, function in self._request.functions.items()}
+        provenance = Provenance(self._server, Model(["fractile.propagate"], digests))
+        if warning := provenance.begin():
+            self._progress.say(f"Warning: {warning}")
+        schedule = self._run_members()
+        provenance.end()
+        if warning and not self._starts:
+            self._warnings.append(
+                f"nothing was run, since {self._state} has every member already, but "
+                f"{provenance.differences()} since they ran: these are the maps of the earlier model. Give another state folder."
+            )
+        return schedule
+
+    def _run_members(self) -> Schedule:
+        request = self._request
+        if not request.controls:
+            return self._campaign(self._options)
+        allocation = load_allocation(self._state)
+        if not (allocation and allocation.goal == request.goal):
+            self._progress.say(f"Running a pilot of {request.goal.pilot} members with every control")
+            schedule = self._campaign(self._options, first=request.goal.pilot)
+            if self._error(schedule):
+                return schedule
+            allocation = allocate(self._server.study, self._study, request.goal, self._costs(allocation))
+            allocation.save(self._state)
+        self._progress.say(allocation.describe())
+        self._warnings += allocation.warnings()
+        extras = allocation.extras
+        return self._campaign(
+            replace(self._options, members=allocation.pairs, controls=extras, without_controls=not extras)
+        )
+
+    def _costs(self, earlier: Allocation | None) -> dict[str, float]:
+        """The caller's costs, and for the other controls the measured ones."""
+        known = (earlier.costs if earlier else {}) | self._request.goal.costs
+        if known.keys() >= set(self._request.controls):
+            return known
+        if not self._executor.seconds:  # the pilot was finished by an earlier call
+            task, report = self._record(
+                make_design(self._study, self._options, self._state).member(0), self._owed()
+            )
+            if report.failure:
+                raise model_error(task, report.failure)
+            self._executor.seconds += [report.seconds] if report.seconds else []
+        return measured_costs(self._executor.seconds) | known
+
+    def _campaign(self, options: DesignOptions, first: int | None = None) -> Schedule:
+        """Run the members of a design, or only those with ids below `first`."""
+        design = make_design(self._study, options, self._state)
+        design.save(self._state)  # only now: the server's lock shows that no other run has the folder
+        order = [member for member in design.order(options.seed) if first is None or member < first]
+        owed, server = self._owed(), self._server
+        controlled = tuple(name for name in owed if self._study.fields[name].controls)
+        default = _default(controlled or owed)
+
+        def task(number: int) -> Task:
+            member = design.member(number)
+            functions = (MODEL,) * (member.fidelity == "high") + member.controls
+            destination = Destination(str(self._state), self._settings(), owed, controlled)
+            recordings = self._recorded.pop(number, None)
+            return Task(number, member.inputs, member.numbers, functions, default, destination, recordings)
+
+        # A model's exception would only come again. Members that the server loses are rerun all the same.
+        campaign = Campaign(
+            server, self._executor, task, design, order, CampaignOptions(retries=0), self._progress.observer()
+        )
+        campaign.run()
+        self._starts += campaign.schedule.starts
+        return campaign.schedule
+
+    def _owed(self) -> dict[str, Sequence[int]]:
+        """The steps of each field that the model gives. Clients push a magnitude by themselves."""
+        derived = self._study.magnitudes.values()
+        return {
+            name: range(len(field.steps)) if field.steps[-1] == len(field.steps) - 1 else field.steps
+            for name, field in self._study.fields.items()
+            if name not in derived
+        }
+
+    def _settings(self) -> str | None:
+        """What a Dask worker needs if it cannot see the state folder, unless it would travel in the clear."""
+        settings = self._server.settings
+        if self._request.client is None or (
+            "FRACTILE_CLIENT_KEY" in settings and not self._carries_credentials
+        ):
+            return None
+        return "".join(f"{name}={value}\n" for name, value in settings.items())
+
+    def _error(self, schedule: Schedule) -> ModelError | None:
+        """The error to raise: the first failure, unless the caller asked to go on and there are maps."""
+        failures = self._executor.failures
+        if failures and not (self._request.keep_going and schedule.done):
+            error = model_error(*failures[0])
+            error.add_note(f"{len(schedule.done):,} members were done. {self._how_to_resume()}")
+            return error
+        return None
+
+    def _about_failures(self, schedule: Schedule) -> list[str]:
+        if not (owed := schedule.owed):
+            return []
+        line = (
+            f"{len(owed):,} of {len(schedule.order):,} members failed or were not run ({ranges(owed, 10)}). "
+            "The maps lack them, which biases the maps if failure depends on the inputs."
+        )
+        if self._executor.failures:
+            line += f" The first: {model_error(*self._executor.failures[0])}"
+        elif schedule.failed:
+            line += " The first: member {} {}".format(*next(iter(schedule.failed.items())))
+        return [line]
+
+    def _how_to_resume(self) -> str:
+        if self._folder.is_temporary:
+            return "With state=FOLDER, a study keeps its work and the same call resumes it."
+        return f"The same call resumes the study from {self._state}."
+
+
+def _default(fields: Collection[str]) -> str:
+    """The field of a function that returns a bare array."""
+    return next(iter(fields)) if len(fields) == 1 else _BARE_FIELD
+
+
+def _one_name(recordings: Mapping[str, Recording], default: str) -> Mapping[str, Recording]:
+    """If the model gives a single field by name, a control's bare array stands for that field."""
+    names = {name: None for step in recordings[MODEL].steps for name in step}
+    if len(names) != 1:
+        return recordings
+    renamed = {default: _default(names)}
+    return {
+        function: each._replace(
+            steps=[{renamed.get(n, n): v for n, v in step.items()} for step in each.steps]
+        )
+        for function, each in recordings.items()
+    }

@@ -1,0 +1,190 @@
+"""What `propagate` makes of its arguments and of a first run, with no server."""
+
+import functools
+import random
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pytest
+import xarray
+from scipy import stats
+
+import fractile
+from fractile._laws import distribution
+from fractile_server.interactive.definition import infer_fields, parse_definition
+from fractile_server.interactive.fingerprint import fingerprint
+from fractile_server.interactive.functions import MODEL, Functions, pack
+from fractile_server.interactive.input_laws import input_tables
+from fractile_server.interactive.member import Recording
+from fractile_server.interactive.propagation import Propagation
+
+UNIFORM = {"law": "uniform", "bounds": [0, 1]}
+ORDERS = [0.001, 0.21, 0.52, 0.93]
+
+
+def laws(inputs):
+    return parse_definition({"fields": {"y": {"shape": []}}, "inputs": inputs}).inputs
+
+
+@pytest.mark.parametrize(
+    ("frozen", "name"),
+    [
+        (stats.norm(30, scale=np.float32(7.5)), "normal"),
+        (stats.norm, "normal"),
+        (stats.truncnorm(-2, np.inf, 30, 7.5), "normal"),
+        (stats.lognorm(0.5, scale=3), "lognormal"),
+        (stats.lognorm(0.5, 2, 3), "scipy:lognorm"),
+        (stats.uniform(500, 2500), "uniform"),
+        (stats.loguniform(1e-14, 1e-11), "loguniform"),
+        (stats.gumbel_r(1013, 558), "gumbel"),
+        (stats.weibull_min(2, scale=8), "weibull"),
+        (stats.gamma(a=2, scale=4), "gamma"),
+        (stats.expon(scale=4), "exponential"),
+        (stats.beta(2, 3, 1, 4), "beta"),
+        (stats.triang(0.25, 1, 4), "triangular"),
+        (stats.randint(2, 9, loc=1), "integer"),
+        (stats.genextreme(-0.1, 3, 2), "scipy:genextreme"),
+        (stats.binom(10, 0.3), "scipy:binom"),
+        (stats.rv_discrete(values=([1, 5], [0.3, 0.7])), "categorical"),
+        (stats.rv_histogram(([2, 1], [0, 1, 4]), density=False)(1, 2), "histogram"),
+    ],
+)
+def test_a_frozen_law_keeps_its_quantiles(frozen, name):
+    spec = laws({"X": frozen})["X"]
+    assert spec.law == name
+    np.testing.assert_allclose(distribution(spec).ppf(ORDERS), frozen.ppf(ORDERS), rtol=1e-9)
+
+
+def test_pairs_of_correlated_inputs_go_into_their_tables():
+    tables = input_tables({"K": UNIFORM, "Q": UNIFORM}, {("K", "Q"): np.float64(0.6)})
+    assert laws(tables)["K"].correlation == {"Q": 0.6} and "correlation" not in UNIFORM
+
+
+class Parabola(stats.rv_continuous):
+    def _pdf(self, x):
+        return 3 * x**2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"inputs": {"K": (0, 1)}}, "inputs.K: a list of numbers could mean several things"),
+        ({"inputs": {"K": 9.81}}, "functools.partial"),
+        ({"inputs": {"K": stats.norm([0, 1])}}, "its parameters are arrays"),
+        ({"inputs": {"K": stats.norm(0, -1)}}, "outside the range of parameters"),
+        ({"inputs": {"K": stats.gamma}}, "needs a"),
+        ({"inputs": {"K": Parabola(a=0, b=1, name="norm")()}}, "not one of SciPy's own laws"),
+        ({"inputs": {"K": stats.multivariate_normal([0, 0])}}, "give a frozen law"),
+        ({"inputs": {"k": UNIFORM}}, r"takes \(K\), and is called with the inputs by name \(k\)"),
+        ({"inputs": [UNIFORM]}, "give a dict"),
+        ({"model": "solver.py"}, "should be a function"),
+        ({"model": functools.partial(lambda K, lock: K, lock=threading.Lock())}, "cannot be sent"),
+        ({"members": None}, "give members"),
+        ({"members": 2.5}, "whole number"),
+        ({"jobs": 0}, "at least 1"),
+        ({"design": "LHS"}, "Did you mean 'lhs'"),
+        ({"fields": {"units": "m"}}, "its keys are names of fields"),
+        ({"fields": {"h": {"unit": "m"}}}, "Did you mean 'units'"),
+        ({"robustness": {"delta": 0.1}}, "Did you mean 'deltas'"),
+        ({"robustness": 0.1}, "True, or a dict"),
+        ({"conditional": {"c": {"at": {"k": 0.5}}}}, "Did you mean 'K'"),
+        ({"correlation": {("K", "Q"): 0.5}}, "'Q' is not another input"),
+        ({"budget": 100}, "go with controls"),
+        ({"controls": lambda K: K, "members": 5}, "at least 10 members"),
+        ({"controls": {"coarse": lambda K: K}, "costs": {"corse": 0.1}}, "Did you mean 'coarse'"),
+        ({"controls": {"coarse": lambda: 0}}, r"the control 'coarse' takes \(\)"),
+    ],
+)
+def test_a_mistake_is_named_before_the_model_runs(arguments, words, monkeypatch):
+    monkeypatch.delattr(Propagation, "_first_run")
+    with pytest.raises(fractile.UsageError, match=words):
+        fractile.propagate(**{"model": lambda K: K, "inputs": {"K": UNIFORM}, "members": 20} | arguments)
+
+
+def returned(values, **controls):
+    return {name: Recording([fields], False) for name, fields in {MODEL: values, **controls}.items()}
+
+
+def test_declared_steps_and_components_are_axes_of_the_array():
+    declared = {"u": {"steps": 5, "components": ["x", "y"]}}
+    assert infer_fields(returned({"u": np.zeros((5, 7, 2))}), declared)["u"]["shape"] == [7]
+
+
+def test_labels_that_a_study_cannot_hold_are_left_out():
+    values = xarray.DataArray(np.zeros((2, 3)), {"site": ["a", "b"], "x": ("x", [3, 2, 1], {"units": "m"})})
+    assert infer_fields(returned({"u": values}), {"u": {"dims": ["x", "site"]}})["u"] == {
+        "shape": [3, 2],
+        "dims": ["x", "site"],
+        "coordinates": {"x": {"values": [3, 2, 1], "units": "m"}},
+    }
+
+
+@pytest.mark.parametrize(
+    ("recordings", "declared", "words"),
+    [
+        (returned({}), {}, "gave nothing"),
+        (returned({"u": ([1, 2], 3)}), {}, "Several outputs go in a dict"),
+        (returned({"u": 1j}), {}, "real numbers"),
+        (returned({"height": 1}), {"heigth": {}}, "Did you mean 'height'"),
+        (returned({"u": [1, 2]}, c={"u": [1]}), {}, "interpolate a control"),
+        (returned({"u": 1}, c={"v": 1}), {}, "gave a field 'v', and the model did not"),
+        (returned({"u": 1, "v": 1}, c={"u": 1}, d={"v": 1}), {}, "every control gives the same fields"),
+    ],
+)
+def test_a_first_run_that_gives_no_fields_is_refused(recordings, declared, words):
+    with pytest.raises(fractile.UsageError, match=words):
+        infer_fields(recordings, declared)
+
+
+def test_generators_that_a_model_holds_give_each_member_its_own_numbers():
+    modern, legacy, python, law = (
+        np.random.default_rng(0),
+        np.random.RandomState(0),
+        random.Random(0),
+        stats.norm(),
+    )
+    packed = pack({MODEL: lambda: [modern.random(), legacy.normal(), python.random(), law.rvs()]}, [], seed=0)
+
+    def draws(members):
+        functions = Functions(packed, own_process=False)
+        return [functions.seed(member) or functions.call(MODEL, member, {}) for member in members]
+
+    first, second = draws([0, 1, 2]), draws([3, 2])
+    assert first[2] == second[1] and len(np.unique([*first, second[0]])) == 16
+
+
+MODEL_TEXT = """
+import numpy as np
+GRID, NAMES = np.arange(3.0), {"a", "b", "c"}
+def helper(K):
+    return K * GRID
+class Solver:
+    def __init__(self, order):
+        self.order = order
+    def __call__(self, K):
+        return helper(K) ** self.order + len(NAMES)
+def make(solver, shift=1.0):
+    return lambda K: np.sin(solver(K)) + shift
+model = make(Solver(2))
+"""
+
+
+def digest(text):
+    names = {"__name__": "__main__"}
+    exec(compile(text, f"<cell {len(text)}>", "exec"), names)
+    return fingerprint(names["model"])
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [("3.0", "4.0"), ("K * GRID", "K / GRID"), ("(2)", "(3)"), ("1.0", "2.0"), ("sin", "cos"), ("**", "*")],
+)
+def test_a_change_anywhere_in_a_model_changes_its_digest(old, new):
+    assert digest(MODEL_TEXT.replace(old, new)) != digest(MODEL_TEXT)
+
+
+def test_a_digest_is_the_same_in_another_process_and_with_other_comments():
+    code = f"# moved\n\n{MODEL_TEXT}\nimport {fingerprint.__module__} as f\nprint(f.fingerprint(model))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == digest(MODEL_TEXT)
