@@ -7,13 +7,13 @@ from numpy.typing import NDArray
 
 from fractile_server.state.plan import CONTROLS, PLAIN, SENSITIVITY, Span
 from fractile_server.state.store import Store
-from fractile_server.support.types import Floats
+from fractile_server.support.types import Buffer, Floats
 
 
 class Part(NamedTuple):
     values: Floats  # (steps, views, rows of the map, cells)
     counts: Span | None  # least and greatest
-    members: bytes = b""  # with the sensitivity sums: the members that each cell had counted at that instant
+    members: Buffer = b""  # with the sensitivity sums: the members that each cell had counted then
 
 
 class Query(NamedTuple):
