@@ -210,6 +210,15 @@ def test_a_signal_to_the_server_and_its_remote_worker_keeps_the_older_checkpoint
     assert (first, last.name) == (older, "checkpoint-00000003.bin")
 
 
+BROKEN_WRITER = """
+import os
+fsync = os.fsync
+def failing(file):
+    if os.path.exists("broken"):
+        raise MemoryError
+    fsync(file)
+os.fsync = failing
+"""
 NO_FLOCK = """
 import errno, fcntl, os
 def flock(*_):
@@ -218,18 +227,22 @@ fcntl.flock = flock
 """
 
 
-def test_a_file_system_without_flock_still_has_one_server_at_a_time(tmp_path):
-    (tmp_path / "sitecustomize.py").write_text(NO_FLOCK)
+def test_a_server_needs_no_flock_and_outlives_any_failure_of_a_checkpoint(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(NO_FLOCK + BROKEN_WRITER)
     paths = os.pathsep.join([str(tmp_path), *filter(None, sys.path)])
     environment, state = os.environ | {"PYTHONPATH": paths}, tmp_path / "state"
-    with serving(tmp_path, env=environment) as server:
+    with serving(tmp_path, env=environment, cwd=tmp_path) as server:
         run = fractile.connect(state, 0)
         run.push("u", DATA[0])
         run.close(durable=True)
         second = command("serve", tmp_path / "study.toml", "--state", state, "--port", 0, env=environment)
         assert f"another server (pid {server.pid} on" in second.stderr
         with fractile.Study(state) as study:
-            assert study.info()["live"]
+            (tmp_path / "broken").touch()
+            with pytest.raises(fractile.StateError, match="MemoryError"):
+                study.checkpoint()
+            assert "the last checkpoint failed" in study.info()["warnings"][0]
+        (tmp_path / "broken").unlink()
         server.terminate()
         assert server.wait(60) == 0
     assert not (state / "lease").exists()

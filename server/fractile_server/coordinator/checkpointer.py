@@ -93,6 +93,10 @@ class Checkpointer:
             except FractileError as error:
                 log.error("%s", error)
                 outcome.set_exception(error)
+            except Exception as error:  # whatever went wrong, the state in memory is still good
+                log.error("a checkpoint failed: %r", error, exc_info=not isinstance(error, OSError))
+                self.failure = f"the last checkpoint failed: {error!r}"
+                outcome.set_exception(StateError(self.failure))
             else:
                 outcome.set_result(None)
             due = time.monotonic() + self._period
@@ -176,14 +180,9 @@ class Checkpointer:
                 self._fall_back(error)
                 if not attempts_left:
                     raise
-            except Exception as error:  # whatever went wrong, the state in memory is still good
-                if not isinstance(error, StateError | OSError | MemoryError):
-                    log.exception("a checkpoint failed unexpectedly")
-                cause = (
-                    str(error) if isinstance(error, StateError) else f"cannot write a checkpoint: {error!r}"
-                )
-                self.failure = f"the last checkpoint failed: {cause}"
-                raise StateError(cause) from None
+            except StateError as error:
+                self.failure = f"the last checkpoint failed: {error}"
+                raise
         self.failure = ""
         log.info("wrote %s: %d bytes in %.2f s", latest.path.name, latest.size, time.monotonic() - started)
         # A scheduler signals the coordinator and its remote workers together, and each asks for a checkpoint.

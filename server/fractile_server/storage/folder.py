@@ -50,7 +50,10 @@ class StateFolder:
 
     @cached_property
     def directory(self) -> Directory:
-        return Directory(self.path)
+        try:
+            return Directory(self.path)
+        except OSError as error:
+            raise StateError(f"cannot open {self.path}: {error.strerror}") from None
 
     # Opening
 
