@@ -58,11 +58,12 @@ def test_one_rank_to_one_worker_equals_three_ranks_to_two(serve, server):
         np.testing.assert_array_equal(server.study.maps("u", name, 0), alone.study.maps("u", name, 0), name)
 
 
-def test_n4_statistics_equal_numpy_and_scipy(server):
+def test_statistics_equal_numpy_and_scipy(server):
     data = DATA[:, 1:]
     expected = {
         "mean": data.mean(axis=0),
         "variance": data.var(axis=0, ddof=1),
+        "std": data.std(axis=0, ddof=1),
         "min": data.min(axis=0),
         "max": data.max(axis=0),
         "skewness": scipy.stats.skew(data),
@@ -74,7 +75,7 @@ def test_n4_statistics_equal_numpy_and_scipy(server):
     assert "SciPy" in server.http.get("/v1/fields/u/statistics/kurtosis?step=5").json()["convention"]
 
 
-def test_n1_maps_scale_and_shift_with_the_data(server):
+def test_maps_scale_and_shift_with_the_data(server):
     base = np.random.default_rng(2).normal(size=(150, 1, 20))
     scale, shift = np.array([[1], [1e-9], [1e9], [1]]), np.array([[0], [0], [0], [1e8]])
     server.push("scaled", base * scale + shift)
@@ -83,7 +84,7 @@ def test_n1_maps_scale_and_shift_with_the_data(server):
         np.testing.assert_allclose(quantiles[:, row], quantiles[:, 0], atol=1e-4)
 
 
-def test_n1_n2_hard_cells(server):
+def test_quantiles_hold_in_constant_dry_tied_and_wild_cells(server):
     generator = np.random.default_rng(3)
     data = generator.normal(size=(600, 6))
     data[:, 0] = 4.25
@@ -96,16 +97,21 @@ def test_n1_n2_hard_cells(server):
     quantiles = server.study.quantiles("hard")
     assert (quantiles[:, 0] == 4.25).all()
     assert (quantiles[:3, 1] == 0).all()
-    np.testing.assert_allclose(
-        quantiles[:, 1:4], np.quantile(data[:, 1:4], [0.05, 0.25, 0.5, 0.75, 0.95], axis=0), atol=0.3
+    # The share of the values under an estimate is its order, within the 95% interval of that share.
+    orders, estimates = np.array([[0.05], [0.25], [0.5], [0.75], [0.95]]), quantiles[:, 1:4]
+    below, up_to = (
+        compare(data[:, None, 1:4], estimates).mean(axis=0) for compare in (np.less, np.less_equal)
     )
+    errors = (np.clip(orders, below, up_to) - orders) / np.sqrt(orders * (1 - orders) / len(data))
+    assert abs(errors).max() < 1.96
+    assert np.sqrt(np.mean(errors**2)) < 1
     assert (
         np.diff(np.vstack([np.nanmin(data, axis=0), quantiles, np.nanmax(data, axis=0)]), axis=0) >= 0
     ).all()
     assert server.study.statistic("hard", "variance")[4] == 1
 
 
-def test_n3_no_data_is_null_with_status_200(server):
+def test_no_data_is_null_with_status_200(server):
     empty = server.http.get("/v1/fields/débit <b>/quantiles")
     assert (empty.status_code, empty.json()["values"], empty.json()["count_max"]) == (200, [None] * 5, 0)
     assert np.isnan(server.study.statistic("débit <b>", "mean"))
@@ -128,6 +134,12 @@ def test_json_and_binary_maps_agree(server):
 def test_some_cells(server, cells):
     whole = server.study.quantiles("u", 5).reshape(5, -1)
     np.testing.assert_array_equal(server.study.quantiles("u", 5, cells=cells), whole[:, cells].reshape(5, -1))
+
+
+def test_one_of_the_declared_thresholds(server):
+    document = server.http.get("/v1/fields/u/statistics/exceedance?step=5&threshold=2&cells=7:").json()
+    assert document["thresholds"] == [2]
+    np.testing.assert_allclose(document["values"], [(DATA[:, 1:] > 2).mean(axis=0).ravel()])
 
 
 def test_one_cell_over_the_steps(server):
@@ -159,6 +171,12 @@ def test_an_order_between_tracked_ones_is_interpolated_and_marked(server):
         ("u/quantiles?step=5&view=rough", 404, "no view 'rough'"),
         ("uu/quantiles", 404, "Did you mean 'u'"),
         ("hard/statistics/skewness", 404, "does not keep 'skewness'"),
+        ("hard/statistics/median", 404, "'median'. The median is the quantile of order 0.5. Valid"),
+        ("u/statistics/exceedance?step=5&threshold=1", 422, "not among the `thresholds` of 'u'"),
+        ("u/statistics/mean?step=5&threshold=2", 422, "goes with the map 'exceedance'"),
+        pytest.param(
+            "wide/statistics/mean?format=npy&cells=" + ",".join(":" * 2000), 422, "overlap", id="again"
+        ),
         ("hard/multifidelity", 404, "has no controls"),
         ("wide/quantiles", 413, "over the limit of 2,000,000: use format=npy"),
         ("u", 404, "no route"),

@@ -1,4 +1,4 @@
-"""docs/results.md as a user follows it, and the end of the demo."""
+"""docs/results.md and docs/plots.md as a user follows them, and the end of the demo."""
 
 import csv
 import re
@@ -35,8 +35,10 @@ def test_the_manual(tmp_path, monkeypatch):
         assert httpx.get(f"{server.url}/v1/fields/stress/mesh", trust_env=False).status_code == 401
         assert server.http.get("/v1/fields/temperature/mesh").status_code == 404
 
-        members = server.study.members
-        monkeypatch.setattr(server.study, "members", lambda: server.push("stress", [[5, -5]], 5) or members())
+        members = server.study._client.members
+        monkeypatch.setattr(
+            server.study._client, "members", lambda: server.push("stress", [[5, -5]], 5) or members()
+        )
         with pytest.warns(UserWarning, match="members pushed while the maps were read"):
             server.study.to_xarray("stress")
 
@@ -55,14 +57,14 @@ def test_the_manual(tmp_path, monkeypatch):
     xarray.testing.assert_equal(names["data"], live)
     np.testing.assert_allclose(names["by_time"], values[:, 1].mean(axis=0))
     assert (live.warnings, names["data"].time.units) == ("", "min")
-    for line in "".join(blocks("results", "sh")).splitlines():
+    for line in "".join(blocks("results", "sh") + blocks("plots", "sh")).splitlines():
         app(shlex.split(line)[1:], standalone_mode=False)
     with xarray.open_dataset("results.nc") as stored:
         xarray.testing.assert_equal(stored, live)
     with (tmp_path / "probes.csv").open() as file:
         assert float(next(csv.DictReader(file))["max"]) == values[:, 0, 1, 2, 2].max()
     assert (tmp_path / "results.vtk" / "stress.pvd").exists()
-    assert all(imread(f"{name}.png").std() > 0.05 for name in ("slice", "probe", "stress"))
+    assert all(imread(f"{name}.png").std() > 0.05 for name in ("slice", "probe", "spread", "stress"))
 
 
 @pytest.mark.system

@@ -11,7 +11,6 @@ from fractile._shared.geometry import Mesh
 from fractile_protocol.study import parse_study
 from fractile_server.readers.mesh_file import read_meshes
 from fractile_server.results.plots import PlotOptions, draw, plot
-from fractile_server.results.plots.subject import labelled
 from fractile_server.support.mesh_faces import outer_faces
 
 pytestmark = pytest.mark.filterwarnings("ignore:robustness")
@@ -47,8 +46,9 @@ def test_a_slice_has_each_value_at_its_coordinates(done):
         shows(figure, (x / 2, y), greatest[row, x]) for row, y, x in [(0, 5, 1), (1, 2.5, 4), (2, -1, 0)]
     )
     assert np.ptp(colour_at(figure, 2, -1)[:3]) < 0.05  # grey
-    foot = "\n".join(text.get_text() for text in figure.texts)
-    assert all(words in foot for words in ("20 to 40 members", "1 of 71 members are missing", "grey marks"))
+    assert all(
+        words in foot(figure) for words in ("20 to 40 members", "1 of 71 members are missing", "grey marks")
+    )
 
 
 def test_x_runs_across_wherever_it_stands(done):
@@ -82,28 +82,56 @@ def test_pli_curves(done):
     equal(low.get_ydata()[1:], found.pli_min)
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"field": "cube", "at": "x=0", "log": True},
-        {"field": "cube", "statistic": "interval"},  # its upper bounds are all infinite
-        {"field": "cube", "at": "29"},  # no data
-        {"view": "rough"},
-        {"field": "level", "view": "rough", "statistic": "superquantile"},
-        {"field": "level", "step": 3, "statistic": "exceedance"},
-        {"view": "K/0.3/5"},
-    ],
-)
-def test_other_pictures(done, options):
-    assert drawn(done, **options).axes[0].has_data()
+def curves(figure):
+    return {line.get_label(): line.get_ydata() for line in figure.axes[0].lines}
+
+
+def foot(figure):
+    return " ".join(" ".join(text.get_text() for text in figure.texts).split())
+
+
+def test_a_log_scale_colours_by_the_logarithm(done):
+    figure = drawn(done, "cube", at="x=0.5", statistic="max", log=True)
+    greatest = done.data["cube"][:, -1, :, :, 1].max(axis=0)
+    shades = np.log(greatest / greatest.min()) / np.log(greatest.max() / greatest.min())
+    for (z, row), shade in np.ndenumerate(shades):
+        colour = colour_at(figure, (5, 2.5, -1)[row], z)
+        np.testing.assert_allclose(colour, matplotlib.colormaps["viridis"](shade), atol=0.02)
+
+
+def test_an_open_bound_is_grey_beside_the_bound_that_is_known(done):
+    figure = drawn(done, "cube", statistic="interval")
+    lower, upper = done.study.interval("cube", 40, orders=0.95)
+    assert shows(figure, (0.5, 2.5), lower[0, 1, 1, 1])
+    assert not np.isfinite(upper).any()
+    assert "grey marks the 15 of 15 cells" in foot(figure)
+
+
+def test_a_cell_with_no_data_says_so(done):
+    figure = drawn(done, "cube", at="29")
+    assert np.isnan(curves(figure)["median"]).all()
+    assert "there is no data here" in foot(figure)
+
+
+@pytest.mark.parametrize(("view", "step"), [("rough", 10), ("K/0.3/5", 40)])
+def test_a_view_is_drawn_at_its_own_last_step(done, view, step):
+    median = done.study.quantiles("line", step, orders=0.5, view=view)[0]
+    equal(curves(drawn(done, view=view))["median"], median)
+    assert median[1] != done.study.quantiles("line", step, orders=0.5)[0, 1]
+
+
+def test_a_scalars_superquantiles_and_exceedances_at_one_step(done):
+    figure = drawn(done, "level", view="rough", statistic="superquantile")
+    equal(curves(figure)["superquantile"], done.study.statistic("level", "superquantile", 10, view="rough"))
+    bars = drawn(done, "level", step=3, statistic="exceedance").axes[0].patches
+    values = done.data["level"][:, 3]
+    assert [bar.get_height() for bar in bars] == [(values > 0.5).mean(), (values > 2).mean()]
 
 
 def test_names_stay_text(done, tmp_path, capsys):
     plot(done.study, tmp_path / "odd.png", PlotOptions(done.odd, log=True))
     assert imread(tmp_path / "odd.png").std() > 0.05
     assert "Warning: 1 of 71" in capsys.readouterr().err
-    shown = [labelled("u", units) for units in ("m s-1", "(K)^2", "kg CO2", "1e-3")]
-    assert shown == ["u (m s⁻¹)", "u (K²)", "u (kg CO2)", "u (1e-3)"]
 
 
 @pytest.mark.parametrize(
