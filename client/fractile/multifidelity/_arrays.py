@@ -1,13 +1,13 @@
 """The summary of samples that are held in memory."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from statistics import NormalDist
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fractile.multifidelity._estimates import Multifidelity, real_array
+from fractile.multifidelity._snapshot import Multifidelity, real_array
 from fractile.multifidelity.summary import (
     Blocks,
     Floats,
@@ -56,7 +56,7 @@ def from_arrays(
             raise UsageError(
                 f"control {name!r} has shape {arrays[-1].shape}: expected members, then the field's {shape}"
             )
-    layout = Layout(len(controls), levels.tolist())
+    layout = Layout(len(controls), levels.tolist(), matched=True)
     cells, members = math.prod(shape), max(1, *map(len, arrays))
     flat = [array.reshape(len(array), cells) for array in arrays]
     sent = np.arange(members) < np.array([len(array) for array in arrays])[:, None]
@@ -77,13 +77,14 @@ def _summarise(layout: Layout, values: Floats, sent: Mask) -> Blocks:
     lost, paired, extra = sent & ~finite, finite[1:] & finite[0], finite[1:] & ~finite[0]
     gaps = np.concatenate([lost[:1] & finite[1:].any(axis=0), lost[1:] & finite[0]])
     blocks: Blocks = {"gaps": gaps.sum(axis=1, dtype=np.float64)}
-    blocks |= _pairs("field", values[:1], finite[0], layout.orders)
-    blocks["field.range"] = _Sorted(values[0], finite[0], (0.0, 1.0)).quantiles
+    orders = np.array(layout.orders)[:, None]
+    blocks |= _group("field", values[:1], finite[0], orders)
+    blocks["field.range"] = _Sorted(values[0], finite[0], np.array([[0.0], [1.0]])).quantiles
     ever = paired.any(axis=1, keepdims=True)
     joint = (paired == ever).all(axis=0) & paired.any(axis=0)
     usable = np.concatenate([values[:1], np.where(ever, values[1:], 0.0)])
     for group, members in zip(layout.groups, (joint, *paired), strict=False):
-        blocks |= _pairs(group.name, usable[group.channels], members, layout.orders)
+        blocks |= _group(group.name, usable[group.channels], members, orders)
     bits = np.tensordot(1 << np.arange(layout.controls), extra, 1)
     for number, batch in enumerate(layout.batches, 1):
         name, members = layout.batch_name(batch), bits == number
@@ -94,8 +95,10 @@ def _summarise(layout: Layout, values: Floats, sent: Mask) -> Blocks:
             f"{name}.mean": mean,
             f"{name}.scatter": (deviations**2).sum(axis=1),
         }
-    quantiles = [_Sorted(z, runs, layout.orders).quantiles for z, runs in zip(values[1:], extra, strict=True)]
-    return blocks | {"extra.quantile": np.stack(quantiles, axis=1)}
+    extras = [_Sorted(control, runs, orders) for control, runs in zip(values[1:], extra, strict=True)]
+    blocks["extra.quantile"] = np.stack([one.quantiles for one in extras], axis=1)
+    blocks["extra.mirrored_quantile"] = np.stack([one.at(1 - orders) for one in extras], axis=1)
+    return blocks
 
 
 def _rows(members: Mask) -> Mask:
@@ -104,12 +107,17 @@ def _rows(members: Mask) -> Mask:
     return rows
 
 
-def _pairs(name: str, values: Floats, members: Mask, orders: Sequence[float]) -> Blocks:
+def _group(name: str, values: Floats, members: Mask, orders: Floats) -> Blocks:
+    """The blocks of one group of members: the field's runs, or pairs."""
     rows = _rows(members)
     values, members = values[:, rows], members[rows]
     count, mean, deviations = _centre(values, members)
     freedom = np.where(count > 1, count - 1, np.nan)
-    channels = [_Sorted(channel, members, orders) for channel in values]
+    covariance = _scatter(deviations) / freedom
+    channels = [
+        _Sorted(channel, members, np.where(falls, 1 - orders, orders))
+        for channel, falls in zip(values, covariance[0] < 0, strict=True)
+    ]
     at = np.stack([channel.quantiles for channel in channels], axis=1)
     errors = [
         quantile_error(one.quantiles, one.interval, _CONFIDENCES, ties=len(values) > 1) for one in channels
@@ -120,7 +128,7 @@ def _pairs(name: str, values: Floats, members: Mask, orders: Sequence[float]) ->
     blocks = {
         f"{name}.count": count,
         f"{name}.mean": mean,
-        f"{name}.covariance": upper(_scatter(deviations)) / freedom,
+        f"{name}.covariance": upper(covariance),
         f"{name}.square_covariance": upper(_scatter(_centre(deviations**2, members)[2])) / freedom,
         f"{name}.quantile": at,
         f"{name}.error": np.stack(errors, axis=1),
@@ -128,6 +136,9 @@ def _pairs(name: str, values: Floats, members: Mask, orders: Sequence[float]) ->
     if len(values) > 1:
         events = ((values <= level[:, None]).astype(np.float64) for level in at)
         blocks[f"{name}.agreement"] = agreement(np.stack([_scatter(_centre(e, members)[2]) for e in events]))
+    else:
+        standard = deviations[0] / np.sqrt(covariance[0, 0] * freedom / count)
+        blocks[f"{name}.skewness"] = (standard * standard * standard).sum(axis=0) / count
     return blocks
 
 
@@ -148,28 +159,29 @@ def _scatter(deviations: Floats) -> Floats:
 class _Sorted:
     """Empirical quantiles (orders, cells) that are unbiased in the median: Hyndman and Fan's eighth."""
 
-    def __init__(self, values: Floats, members: Mask, orders: Sequence[float]) -> None:
+    def __init__(self, values: Floats, members: Mask, orders: Floats) -> None:
+        """`orders` is (orders, 1), or (orders, cells) if they differ from cell to cell."""
         self._values = np.sort(np.where(members, values, np.nan), axis=0)
         self._count = members.sum(axis=0)
-        self._orders = np.array(orders)[:, None]
-        self.quantiles = self._at(self._orders)
+        self._orders = orders
+        self.quantiles = self.at(self._orders)
 
     def interval(self, confidence: float) -> Floats:
         """A bound is infinite where even the extreme of the sample would fall short too often (Wilks)."""
         orders, count, risk = self._orders, self._count, (1 - confidence) / 2
         reach = -NormalDist().inv_cdf(risk) * np.sqrt(orders * (1 - orders) / np.maximum(count, 1))
-        below = np.where((1 - orders) ** count <= risk, self._at(orders - reach), -np.inf)
-        return np.concatenate([below, np.where(orders**count <= risk, self._at(orders + reach), np.inf)])
+        below = np.where((1 - orders) ** count <= risk, self.at(orders - reach), -np.inf)
+        return np.concatenate([below, np.where(orders**count <= risk, self.at(orders + reach), np.inf)])
 
     def repeats(self) -> Floats:
-        """How often the same value would come twice running in a random order, extremes passed over."""
+        """How often the same value would come twice in a row in a random order, leaving out the extremes."""
         values, places = self._values, np.arange(len(self._values))[:, None]
         inside = (values > values[0]) & (values < np.fmax.reduce(values))
         new = np.diff(values, axis=0, prepend=np.nan) != 0
         equal_before = places - np.maximum.accumulate(new * places)
         return np.asarray(2 * (equal_before * inside).sum(axis=0) / np.maximum(inside.sum(axis=0), 1))
 
-    def _at(self, orders: Floats) -> Floats:
+    def at(self, orders: Floats) -> Floats:
         place = np.clip(orders * (self._count + 1 / 3) - 2 / 3, 0, np.maximum(self._count - 1, 0))
         low = np.take_along_axis(self._values, np.floor(place).astype(np.intp), axis=0)
         high = np.take_along_axis(self._values, np.ceil(place).astype(np.intp), axis=0)

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fractile.multifidelity._combine import bar, pairs_needed, regress
-from fractile.multifidelity._estimates import Multifidelity
-from fractile.multifidelity._reasons import Reason
+from fractile.multifidelity._reasons import Reason, exclude, in_use
+from fractile.multifidelity._regression import pairs_needed, regress
 from fractile.multifidelity._samples import Samples
+from fractile.multifidelity._snapshot import Multifidelity
 from fractile_protocol.errors import UsageError, choices
 
 
@@ -28,8 +28,8 @@ class Plan:
     Attributes:
         controls: The controls to use. If there are none, plain Monte Carlo is best.
         pairs: The number of members that run the solver and all of `controls`.
-        extras: For each of `controls`, the number of further members that run it without the solver. They are
-            nested: extra member j, counted from 0, runs every control whose number is above j.
+        extras: For each of `controls`, the number of further members that run it without the solver. With
+            600 of `medium` and 4,000 of `coarse`, 600 members run both and 3,400 run `coarse` alone.
         cost: The total, in the unit of the costs.
         stderr: The standard error to expect of the mean; for a field, its root mean square over the cells.
         gain: The variance of plain Monte Carlo at the same cost, over `stderr` squared.
@@ -55,13 +55,13 @@ class _Residual(NamedTuple):
 class _Design(NamedTuple):
     """Level 0 is the solver, and level i + 1 is `nested[i]`. The `known` controls run with the last level.
 
-    They must: a control's extra runs only measure what it adds to a known one if they bring that one too.
+    Extra runs of a control measure what it adds to a known control only if they bring the known one too.
     """
 
     known: tuple[str, ...]
     nested: tuple[str, ...]
     costs: list[float]
-    variances: list[float]  # the Δ
+    variances: list[float]  # Δ of each level
     shares: list[float]  # in proportion to the best numbers of runs
     min_pairs: int
 
@@ -126,12 +126,12 @@ def plan(
 
     candidates = [name for name in pilot.controls if name in costs]
     subsets = [subset for size in range(len(candidates) + 1) for subset in combinations(candidates, size)]
-    residuals = _residuals(pilot, subsets)
+    residuals = _residuals(pilot._snapshot(), subsets)
     designs = {}
     for subset in subsets:
         exact = tuple(name for name in subset if name in known)
-        ladders = permutations(name for name in subset if name not in known)
-        options = [_design(exact, ladder, residuals, costs, field_cost, int(min_pairs)) for ladder in ladders]
+        orderings = permutations(name for name in subset if name not in known)
+        options = [_design(exact, one, residuals, costs, field_cost, int(min_pairs)) for one in orderings]
         designs[subset] = min(options, key=lambda design: design.work)
 
     sized = []
@@ -166,21 +166,22 @@ def _positive(what: str, number: object) -> float:
 def _residuals(pilot: Multifidelity, subsets: list[tuple[str, ...]]) -> dict[frozenset[str], _Residual]:
     """Controls are screened as the estimator screens them, so a chance correlation buys no runs."""
     needed = pairs_needed(1)
-    totals, cells = np.zeros((len(subsets), 2)), 0
-    for chunk in pilot._chunks():
+    totals, cells, most = np.zeros((len(subsets), 2)), 0, 0
+    for _, blocks in pilot._chunks():
         with np.errstate(all="ignore"):
-            samples = Samples(pilot._layout, pilot._summary[:, chunk], pilot._layout.groups[0])
-            screened, pairs, variance = samples.screen(), samples.pairs, samples.covariance[:, 0, 0]
-            sound = (pairs >= needed) & np.isfinite(variance)
-            cells += int(sound.sum())
+            samples = Samples(pilot._layout, blocks, pilot._layout.groups[0])
+            screened, pairs, variance = samples.screen(), samples.pairs, samples.covariance[0, 0]
+            usable = (pairs >= needed) & np.isfinite(variance)
+            cells, most = cells + int(usable.sum()), max(most, int(pairs.max()))
             for total, subset in zip(totals, subsets, strict=True):
-                barred = bar(screened, np.array([name not in subset for name in pilot.controls]), Reason.ZERO)
-                fit = regress(samples.covariance, pairs, barred, np.ones(barred.shape), samples.sway)
+                others = np.array([[name not in subset] for name in pilot.controls])
+                excluded = exclude(screened, others, Reason.ZERO)
+                priority = np.ones(excluded.shape)
+                fit = regress(samples.covariance, pairs, excluded, priority, samples.outlier_share)
                 left = variance * fit.unexplained
-                freedom = pairs - 1 - (fit.reasons == Reason.USED).sum(axis=1)
-                total += left[sound].sum(), (left * (pairs - 1) / freedom)[sound].sum()
+                freedom = pairs - 1 - in_use(fit.reasons).sum(axis=0)
+                total += left[usable].sum(), (left * (pairs - 1) / freedom)[usable].sum()
     if not cells:
-        most = int(pilot._blocks["joint.count"].max())
         raise UsageError(
             f"the pilot needs {needed} members that bring the field and all controls; it has {most}"
         )
@@ -200,8 +201,8 @@ def _design(
     field_cost: float,
     min_pairs: int,
 ) -> _Design:
-    ladder = [residuals[frozenset(known + nested[level:])] for level in range(len(nested) + 1)]
-    fitted, unbiased = np.diff(np.maximum.accumulate(ladder), axis=0, prepend=0).T.tolist()
+    by_level = [residuals[frozenset(known + nested[level:])] for level in range(len(nested) + 1)]
+    fitted, unbiased = np.diff(np.maximum.accumulate(by_level), axis=0, prepend=0).T.tolist()
     prices = [field_cost, *(costs[name] for name in nested)]
     prices[-1] += sum(costs[name] for name in known)
     # A level that would get fewer runs than the one before it is merged with it: they get the same runs.

@@ -1,9 +1,23 @@
-"""Why a control was left out of a cell's estimate, or what its use assumes."""
+"""Why a control was left out of a cell's estimate, what its use assumes, and when to doubt an interval."""
 
 from enum import IntEnum
 
+import numpy as np
+from numpy.typing import NDArray
+
+from fractile.multifidelity.summary import Mask
+
+Codes = NDArray[np.int8]  # a `Reason` for each control and cell
+
+UNRELIABLE = (
+    "the standard error and the interval may be too small: "
+    "the field has too few runs for a law with these tails"
+)
+
 
 class Reason(IntEnum):
+    """The server sends these numbers, so none may change."""
+
     USED = 0
     UNPAIRED = 1
     FEW_PAIRS = 2
@@ -22,6 +36,7 @@ class Reason(IntEnum):
     NEGATIVE = 15
     ZERO = 16
     OPPOSITE = 17
+    ARRIVAL_ORDER = 18
 
     def about(self, control: str) -> str:
         return f"{control!r} is not used: {_CAUSES[self]}"
@@ -44,8 +59,20 @@ _CAUSES = {
     Reason.TIE: "the field or the control has tied values, on which quantiles do not move smoothly",
     Reason.NEGATIVE: "the corrected variance would be negative",
     Reason.ZERO: "its coefficient, given or from the pilot, is zero",
-    Reason.OPPOSITE: "it falls when the field rises: for quantiles, push it with the opposite sign",
+    Reason.OPPOSITE: "it falls as the field rises, and this study was begun by a release that ignored that",
+    Reason.ARRIVAL_ORDER: "the values follow the order of arrival, which misleads the quantiles of the pairs",
 }
+
+
+def exclude(reasons: Codes, where: Mask, reason: Reason) -> Codes:
+    """Give `reason` to the controls in `where` that have none yet."""
+    if not where.any():
+        return reasons
+    return np.where(where & in_use(reasons), np.int8(reason), reasons)
+
+
+def in_use(reasons: Codes) -> Mask:
+    return np.asarray(reasons == np.int8(Reason.USED))
 
 
 def about_gaps(control: str | None) -> str:

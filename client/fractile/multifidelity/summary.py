@@ -1,7 +1,8 @@
 """The per-cell summary from which every estimate is made. Shared with the server; not a public interface.
 
-A worker fills it from its state and `from_arrays` from stored samples, so both share the same estimators.
-Channel 0 is the field, called `y`; channel i + 1 is control i, called `z<i>`.
+The server fills it from its state and `from_arrays` from stored samples, so both share the same estimators.
+A channel is the field or one of its controls. Channel 0 is the field, called `y`; channel i + 1 is control i,
+called `z<i>`.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -14,7 +15,9 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
-Blocks = dict[str, Floats]  # by name, each (rows, cells)
+Blocks = dict[str, Floats]  # related rows of a summary by name, each (rows, cells)
+
+_QUANTILE_BLOCKS = ("quantile", "error", "agreement", "range", "mirrored_quantile")
 
 
 class Group(NamedTuple):
@@ -31,37 +34,54 @@ class Group(NamedTuple):
 class Layout:
     """The names and the order of the summary's rows.
 
+    Args:
+        matched: Whether each order α of the field is matched with order 1 − α of a control that falls as the
+            field rises. The rows `quantile`, `error` and `agreement` of a group then hold that order in the
+            cells where the group's covariance is negative. Such a summary also has the extra runs' quantiles
+            at 1 − α and the field's skewness.
+
     Attributes:
         groups: First the joint group: the members that have the field and every control that was ever paired
             in the cell. With several controls, a group for each one follows.
         batches: Every combination of controls that an extra run (one without the field) can bring. Batch b
             has the controls whose bits are set in b + 1.
+        blocks: The names of the rows of each block.
+        moment_blocks: The blocks that need no quantile, which are all that the mean needs.
     """
 
-    def __init__(self, controls: int, orders: Sequence[float]) -> None:
+    def __init__(self, controls: int, orders: Sequence[float], *, matched: bool = False) -> None:
         self.controls = controls
         self.orders = tuple(float(order) for order in orders)
+        self.matched = matched
         self.labels = ("y", *(f"z{control}" for control in range(controls)))
         every = tuple(range(controls))
         singles = [Group(f"with_z{control}", (control,)) for control in every if controls > 1]
         self.groups = (Group("joint", every), *singles)
         self.batches = tuple(tuple(c for c in every if bits >> c & 1) for bits in range(1, 1 << controls))
-        self._blocks = self._name_blocks()
-        self.rows = tuple(f"{block}.{row}" for block, rows in self._blocks.items() for row in rows)
+        self.blocks = self._name_blocks()
+        self.moment_blocks = tuple(
+            name for name in self.blocks if name.partition(".")[2] not in _QUANTILE_BLOCKS
+        )
+        self.rows = tuple(f"{block}.{row}" for block, rows in self.blocks.items() for row in rows)
 
     def batch_name(self, batch: Iterable[int]) -> str:
         return "extra_" + "_".join(self.labels[control + 1] for control in batch)
 
-    def pack(self, blocks: Mapping[str, NDArray[Any]]) -> Floats:
-        """One array (rows, cells). Each block has the cells on its last axis and its rows on the others."""
+    def pack(self, blocks: Mapping[str, NDArray[Any]], names: Iterable[str] | None = None) -> Floats:
+        """One array (rows, cells), of all the blocks or of those in `names`. Cells are on the last axis."""
         parts = [
-            blocks[name].reshape(len(rows), blocks[name].shape[-1]) for name, rows in self._blocks.items()
+            blocks[name].reshape(len(self.blocks[name]), blocks[name].shape[-1])
+            for name in names or self.blocks
         ]
         return np.concatenate(parts, dtype=np.float64)
 
-    def unpack(self, summary: Floats) -> Blocks:
-        ends = np.cumsum([len(rows) for rows in self._blocks.values()])
-        return dict(zip(self._blocks, np.split(summary, ends[:-1]), strict=True))
+    def unpack(self, summary: Floats, names: Iterable[str] | None = None) -> Blocks:
+        """The reverse of `pack`. The blocks are views of `summary`."""
+        blocks, start = {}, 0
+        for name in names or self.blocks:
+            blocks[name] = summary[start : start + len(self.blocks[name])]
+            start += len(self.blocks[name])
+        return blocks
 
     def _name_blocks(self) -> dict[str, list[str]]:
         def by_order(names: Sequence[str]) -> list[str]:
@@ -87,7 +107,15 @@ class Layout:
         for batch in self.batches:
             name, names = self.batch_name(batch), [self.labels[control + 1] for control in batch]
             blocks |= {f"{name}.count": ["members"], f"{name}.mean": names, f"{name}.scatter": names}
-        return blocks | {"extra.quantile": by_order(self.labels[1:])}
+        blocks["extra.quantile"] = by_order(self.labels[1:])
+        if self.matched:
+            blocks |= {"extra.mirrored_quantile": by_order(self.labels[1:]), "field.skewness": ["y"]}
+        return blocks
+
+
+def mirror_of(order: float, orders: Sequence[float]) -> int | None:
+    """The position of 1 − `order` among `orders`, allowing for rounding."""
+    return next((place for place, other in enumerate(orders) if abs(order + other - 1) < 1e-12), None)
 
 
 def upper(matrices: Floats, offset: int = 0) -> Floats:
@@ -125,9 +153,9 @@ def quantile_error(
 
 
 def stepped(repeats: Floats, count: Floats) -> Mask:
-    """Whether a law has steps as large as the error of its corrected quantiles: counts, rounded values.
+    """Whether values come in steps, as counts do, that are as large as the error of a corrected quantile.
 
-    `repeats` is how often `count` members took the same value twice running, between the extremes. It grows
+    `repeats` is how often `count` members took the same value twice in a row, between the extremes. It grows
     as the count times the size of a step, while the error falls as the square root of the count.
     """
     return np.asarray(repeats >= np.maximum(3, 0.3 * np.sqrt(count)))

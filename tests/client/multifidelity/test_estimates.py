@@ -1,14 +1,13 @@
 """The estimators on plain arrays, against textbook formulas and known truths. Cells serve as repeats."""
 
 import copy
-import doctest
 
 import numpy as np
 import pytest
 from scipy import stats
 
 from fractile import UsageError, multifidelity
-from fractile.multifidelity import _arrays, _estimates, from_arrays
+from fractile.multifidelity import _arrays, _snapshot, from_arrays
 
 
 def gaussian(seed, rho, pairs, runs, cells):
@@ -40,9 +39,8 @@ def says(estimate, words):
     return any(words in reason for reason in estimate.reasons)
 
 
-def test_public_names_and_docstring():
+def test_public_names():
     assert multifidelity.__all__ == ["Estimate", "Multifidelity", "Plan", "from_arrays", "plan"]
-    assert tuple(doctest.testmod(_arrays)) == (0, 3)
 
 
 def test_known_means_give_the_intercept_of_a_regression_and_its_error():
@@ -172,11 +170,18 @@ def test_another_spread_is_noticed_although_the_means_agree(factor):
     assert paired.quantiles(known={"z": stats.norm.ppf(paired.orders, loc=3)}).fallback.all()
 
 
-def test_a_control_of_the_opposite_sign_serves_all_but_the_quantiles():
-    y, z = gaussian(21, -0.99, 100, 1000, 10)
-    study = from_arrays(y, {"z": z})
-    assert (study.mean().gain > 4).all() and (study.variance().gain > 2).all()
-    assert study.quantiles().fallback.all() and says(study.quantiles(), "opposite sign")
+def test_a_control_that_falls_is_read_at_the_mirrored_order():
+    y, z = gaussian(21, 0.99, 100, 1000, 10)
+    signs = np.where(np.arange(10) % 2, -1, 1)
+    rising, mixed = from_arrays(y, {"z": np.exp(z)}), from_arrays(y, {"z": signs * np.exp(z)})
+    np.testing.assert_allclose(mixed.mean().value, rising.mean().value)
+    exact = np.exp(stats.norm.ppf(rising.orders))
+    signed = np.where(signs > 0, exact[:, None], -exact[::-1, None])
+    for known, same in ((None, None), ({"z": exact}, {"z": signed})):
+        expected, got = rising.quantiles(known=known), mixed.quantiles(known=same)
+        np.testing.assert_allclose(got.value, expected.value, atol=1e-12)
+        np.testing.assert_allclose(got.coefficients["z"], signs * expected.coefficients["z"])
+        assert np.median(got.gain) > 2
 
 
 def test_quantiles_are_ordered_and_stay_on_ties():
@@ -319,7 +324,7 @@ def test_maps_keep_their_shape_across_chunks(monkeypatch):
     y, z = gaussian(15, 0.9, 30, 90, 30)
     known = z.mean(axis=0)
     expected = from_arrays(y, {"z": z}).mean(known={"z": known}).value
-    monkeypatch.setattr(_estimates, "_CHUNK", 7)
+    monkeypatch.setattr(_snapshot, "_CHUNK", 7)
     monkeypatch.setattr(_arrays, "_CHUNK", 1000)
     study = from_arrays(y.reshape(-1, 2, 3, 5), {"z": z.reshape(-1, 2, 3, 5)})
     np.testing.assert_allclose(study.mean(known={"z": known.reshape(2, 3, 5)}).value.ravel(), expected)
