@@ -156,7 +156,7 @@ def test_robustness_is_read_from_a_server_of_a_later_release(server, monkeypatch
         info["definition"]["fields"]["other"],
     ):
         table["novelty"] = 1
-    monkeypatch.setattr(server.study, "info", lambda: info)
+    monkeypatch.setattr(server.study._client, "info", lambda: info)
     assert server.study.robustness("other", 10).identical(result)
 
 

@@ -5,7 +5,7 @@
 >>> k = friction.ppf(np.random.default_rng(0).random(20_000))
 >>> result = analyse(k**-0.6, {"K": k}, {"K": friction}, deltas=0.1)
 >>> round(result.pli_max.item(), 2)
-0.03
+0.02
 """
 
 from fractile.robustness._arrays import analyse

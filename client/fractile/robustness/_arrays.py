@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 
 from fractile.robustness import perturbations
 from fractile.robustness._checks import distinct, probability, radii, vector
-from fractile.robustness._family import Law
-from fractile.robustness._weighted import base_logpdf, tails
+from fractile.robustness._errors import Estimates, Z
+from fractile.robustness._family import Array, Law
+from fractile.robustness._weighted import base_logpdf, quantile, share_errors, tails
 from fractile_protocol.errors import UsageError, choices
 
 if TYPE_CHECKING:
@@ -42,7 +43,7 @@ def analyse(
     ranks = np.argsort(y)
     y = y[ranks]
     views: list[dict[str, Any]] = [{"name": perturbations.BASE, "input": None}]
-    estimates, moments = [tails(y, np.ones_like(y), levels)], [(float(len(y)), float(len(y)))]
+    estimates, moments = [_estimate(y, np.ones_like(y), levels)], [(float(len(y)), float(len(y)))]
     unreached: list[str] = []
     for name, law in laws.items():
         if name not in inputs:
@@ -59,18 +60,28 @@ def analyse(
             else:
                 w = np.exp(perturbations.perturbed_law(law, view).logpdf(x) - below)
             views.append(view)
-            estimates.append(tails(y, w, levels))
+            estimates.append(_estimate(y, w, levels))
             moments.append((w.sum(), np.square(w).sum()))
         unreached += perturbations.Reach(name, law, views, levels).warnings(x.min(), x.max())
     sums, squares = np.array(moments).T
     sizes = perturbations.effective_sizes(sums, squares)
-    doubts = [
+    cautions = [
         *perturbations.sphere_warnings(views),
         *perturbations.size_warnings(views, sizes, perturbations.needed_size(levels)),
         *perturbations.balance_warnings(views, len(y), sums, squares),
         *unreached,
     ]
-    quantiles, superquantiles = np.array(estimates).swapaxes(0, 1)
-    return announce(
-        indices(views, levels.tolist(), quantiles, superquantiles, sizes, (), doubts), stacklevel=2
-    )
+    quantiles, superquantiles, errors, counts = np.array(estimates).swapaxes(0, 1)
+    found = Estimates(quantiles, superquantiles, errors, counts, sizes)
+    return announce(indices(views, levels.tolist(), found, (), cautions), stacklevel=2)
+
+
+def _estimate(y: Array, w: Array, orders: Array) -> Array:
+    """The first four arrays of `Estimates` for one view of a sorted sample."""
+    found = tails(y, w, orders)
+    if np.isnan(found).any():
+        return np.full((4, len(orders)), np.nan)
+    spreads = share_errors(w, orders)
+    ends = np.concatenate([orders - Z * spreads, orders + Z * spreads])
+    lower, upper = np.reshape([quantile(y, w, end) for end in ends], (2, -1))
+    return np.array([*found, (upper - lower) / (2 * Z), orders * (1 - orders) / spreads**2])

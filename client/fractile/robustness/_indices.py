@@ -8,6 +8,7 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
+from fractile.robustness._errors import Estimates, pli_stderr
 from fractile.robustness._family import Array
 from fractile.robustness.perturbations import View, by_sphere
 
@@ -17,43 +18,40 @@ AXES = ("input", "delta", "order")
 def indices(
     views: Sequence[View],
     orders: Sequence[float],
-    quantiles: Array,
-    superquantiles: Array,
-    sizes: Array,
+    estimates: Estimates,
     dims: Sequence[str],
-    doubts: Sequence[str],
+    cautions: Sequence[str],
     units: str = "",
 ) -> xarray.Dataset:
     """The dataset of `analyse` and `Study.robustness`.
 
-    `views` begins with the unperturbed one. The estimates are `(views, orders, *shape)`, and the effective
-    sizes `(views, *shape)`. `doubts` go into its "warnings" attribute.
+    `views` begins with the unperturbed one. `cautions` go into its "warnings" attribute.
     """
     members = by_sphere(views)
     inputs = list(dict.fromkeys(name for name, _ in members))
     deltas = list(dict.fromkeys(delta for _, delta in members))
-    alive = [[index for index in sphere if not views[index]["left_family"]] for sphere in members.values()]
+    reached = [[index for index in sphere if not views[index]["left_family"]] for sphere in members.values()]
 
     def over_spheres(arrays: Sequence[Any], *axes: str) -> tuple[tuple[str, ...], NDArray[Any]]:
         stacked = np.stack(arrays)
         return ("input", "delta", *axes), stacked.reshape(len(inputs), len(deltas), *stacked.shape[1:])
 
     variables: dict[str, Any] = {}
-    lines = list(doubts)
-    for word, prefix, estimates in (
-        ("quantile", "", quantiles),
-        ("superquantile", "superquantile_", superquantiles),
+    lines, sizes = list(cautions), estimates.sizes
+    for word, prefix, base in (
+        ("quantile", "", estimates.quantiles[0]),
+        ("superquantile", "superquantile_", estimates.superquantiles[0]),
     ):
-        extremes = [_extremes(views, sphere, estimates) for sphere in alive]
+        extremes = [_extremes(word, views, sphere, orders, estimates) for sphere in reached]
         for name in extremes[0]:
             variables[prefix + name] = over_spheres([found[name] for found in extremes], "order", *dims)
-        reasons = [_reasons(word, estimates[0], f, bool(s)) for f, s in zip(extremes, alive, strict=True)]
+        reasons = [_reasons(word, base, f, bool(s)) for f, s in zip(extremes, reached, strict=True)]
         variables[prefix + "reason"] = over_spheres(reasons, "order", *dims)
-        variables[f"base_{word}"] = ("order", *dims), estimates[0]
-        lines += _sign_warnings(word, prefix, orders, estimates[0], extremes)
-    least = [sizes[sphere].min(axis=0) if sphere else np.zeros_like(sizes[0]) for sphere in alive]
+        variables[f"base_{word}"] = ("order", *dims), base
+        lines += _sign_warnings(word, prefix, orders, base, extremes)
+    least = [sizes[sphere].min(axis=0) if sphere else np.zeros_like(sizes[0]) for sphere in reached]
     variables["effective_size"] = over_spheres(least, *dims)
-    lost = [len(sphere) - len(kept) for sphere, kept in zip(members.values(), alive, strict=True)]
+    lost = [len(sphere) - len(kept) for sphere, kept in zip(members.values(), reached, strict=True)]
     variables["directions_lost"] = over_spheres(lost)
     coords = {"input": inputs, "delta": deltas, "order": list(orders)}
     result = xarray.Dataset(variables, coords, {"warnings": "\n".join(lines)})
@@ -64,18 +62,26 @@ def indices(
 
 
 def announce(result: xarray.Dataset, stacklevel: int) -> xarray.Dataset:
-    """Raise the dataset's warnings in Python too: nobody reads an attribute unprompted."""
+    """Raise the dataset's warnings as Python warnings too, since an attribute is easily overlooked."""
     for line in result.attrs["warnings"].splitlines():
         warnings.warn(line, stacklevel=stacklevel + 1)
     return result
 
 
-def _extremes(views: Sequence[View], sphere: list[int], estimates: Array) -> dict[str, NDArray[Any]]:
-    """NaN in one direction gives NaN: an extreme over the others would pass for the true one."""
-    base = estimates[0]
-    perturbed = estimates[sphere] if sphere else np.full((1, *base.shape), np.nan)
+def _extremes(
+    word: str, views: Sequence[View], sphere: list[int], orders: Sequence[float], estimates: Estimates
+) -> dict[str, NDArray[Any]]:
+    """The least and greatest PLI of a "quantile" or a "superquantile" over the directions of one sphere.
+
+    NaN in one direction gives NaN, because an extreme over the others could be mistaken for the true one.
+    """
+    values = estimates.quantiles if word == "quantile" else estimates.superquantiles
+    base = values[0]
+    perturbed = values[sphere] if sphere else np.full((1, *base.shape), np.nan)
+    levels = np.reshape(orders, (-1, *[1] * (base.ndim - 1)))
+    unperturbed = Estimates(*(array[0] for array in estimates))
     pli = perturbed / np.where(base == 0, np.nan, base) - 1
-    # The last item of each table answers for a PLI that is NaN.
+    # The last item of each table is the one for a PLI that is NaN.
     directions = np.array([*(views[index]["direction"] for index in sphere), -1], dtype=np.int32)
     laws = np.array([*(_law_text(views[index]) for index in sphere), ""], dtype=object)
     found = {}
@@ -84,7 +90,15 @@ def _extremes(views: Sequence[View], sphere: list[int], estimates: Array) -> dic
         chosen = np.where(np.isnan(found[f"pli_{end}"]), -1, where(pli, axis=0))
         found[f"law_{end}"], found[f"direction_{end}"] = laws[chosen], directions[chosen]
         found[f"perturbed_{end}"] = extreme(perturbed, axis=0)
+        stderr = pli_stderr(word, levels, unperturbed, _of_views(estimates, np.array([*sphere, 0])[chosen]))
+        found[f"pli_{end}_stderr"] = np.where(chosen < 0, np.nan, stderr)
     return found
+
+
+def _of_views(estimates: Estimates, views: NDArray[np.intp]) -> Estimates:
+    """For each order and cell, the estimates of the view that `views` names there."""
+    arrays = *estimates[:-1], np.broadcast_to(estimates.sizes[:, None], estimates.quantiles.shape)
+    return Estimates(*(np.take_along_axis(array, views[None], axis=0)[0] for array in arrays))
 
 
 def _law_text(view: View) -> str:

@@ -9,7 +9,7 @@ from scipy import optimize, special
 
 from fractile.robustness._checks import count, probability, vector
 from fractile.robustness._family import Array
-from fractile.robustness._weighted import position, quantile, sorted_sample
+from fractile.robustness._weighted import quantile, share_errors, sorted_sample
 from fractile_protocol.errors import UsageError
 
 
@@ -23,8 +23,7 @@ def asymptotic_interval(
     order, confidence = probability(order, "order"), probability(confidence, "confidence")
     y, w = sorted_sample(values, weights)
     w = w / w.sum()
-    below = np.arange(len(y)) <= position(np.cumsum(w), order)  # by rank, so that ties do not shrink s
-    margin = special.ndtri((1 + confidence) / 2) * np.sqrt(np.sum((w * (below - order)) ** 2))
+    margin = special.ndtri((1 + confidence) / 2) * share_errors(w, np.array([order]))[0]
     return _opened(quantile(y, w, order - margin), quantile(y, w, order + margin), w, order, confidence)
 
 
@@ -87,10 +86,10 @@ def finite_sample_runs(margin: float, *, bound: float, confidence: float = 0.95,
     """The number of members with which `finite_sample_interval` reaches `ξ = margin`."""
     margin, confidence = probability(margin, "margin"), probability(confidence, "confidence")
     bound, grid = _ratio_bound(bound), count(grid, "grid")
-    # With that many, even the largest term of the sum is below its share of the risk.
-    plenty = (bound * (2 + margin) / margin) ** 2 * math.log(2 * grid / (1 - confidence))
+    # With this many runs, even the largest term of the sum is below its share of the risk.
+    enough = (bound * (2 + margin) / margin) ** 2 * math.log(2 * grid / (1 - confidence))
     return math.ceil(
-        optimize.brentq(lambda runs: _risk(runs, margin, bound, grid) - (1 - confidence), 0, plenty)
+        optimize.brentq(lambda runs: _risk(runs, margin, bound, grid) - (1 - confidence), 0, enough)
     )
 
 
@@ -111,6 +110,6 @@ def _ratio_bound(bound: object) -> float:
 def _opened(
     lower: float, upper: float, shares: Array, order: float, confidence: float
 ) -> tuple[float, float]:
-    """Open each end that not even the sample's extreme could vouch for, by Wilks at the effective size."""
+    """Make an end infinite if even the sample's extreme would miss too often (Wilks, at Kish's size)."""
     size, risk = 1 / np.sum(shares**2), (1 - confidence) / 2
     return -math.inf if (1 - order) ** size > risk else lower, math.inf if order**size > risk else upper

@@ -12,7 +12,7 @@ from scipy import special
 from fractile.robustness._family import NODES, Array, Family, covariance
 
 _LOG_HALF = float(np.log(0.5))
-_FAR = 36.0  # past this, exp(-z) is lost beside 1
+_FAR = 36.0  # past this z, 1 - exp(-z) rounds to 1
 
 
 class _LocationScale(Family):
@@ -20,7 +20,7 @@ class _LocationScale(Family):
 
     @abstractmethod
     def _log_density(self, z: Array) -> Array:
-        """Of Z."""
+        """The logarithm of the density of Z."""
 
     @abstractmethod
     def _log_tails(self, z: Array) -> tuple[Array, Array]:

@@ -13,11 +13,11 @@ from fractile_protocol.errors import UsageError
 # A geodesic that runs into the edge of its family has an acceleration of about 1 / (the distance left), in
 # the Fisher norm, whatever the parameters are. Inside a family it stays of the order of 1.
 _EDGE = 1000.0
-_STRIDE = 0.3  # at most, and of the distance left
-_STRIDES = 400
-_DRIFT = 1e-5  # of the speed, which is exactly 1 on a true geodesic
+_STRIDE = 0.3  # a stride is at most this long, and at most this share of the distance to the family's edge
+_MOST_STRIDES = 400
+_DRIFT = 1e-5  # the error allowed in the speed, which is exactly 1 on a true geodesic
 _TOLERANCE = 1e-8
-_STEPS = 30  # of the solver, in one stride
+_SOLVER_STEPS = 30  # the most steps that the ODE solver may take in one stride
 
 
 @dataclass(frozen=True)
@@ -90,18 +90,18 @@ class _Geodesics:
         Each geodesic has a stride of its own, so that those near an edge do not slow the others.
         """
         reached = np.full((len(distances), *starts.shape), np.nan)
-        edge = max(_EDGE, 10 * float(self._strain(starts).max()))
+        edge = max(_EDGE, 10 * float(self._acceleration_norm(starts).max()))
         state, columns = starts, np.arange(starts.shape[-1])
         times, goals = np.zeros(len(columns)), np.zeros_like(columns)
-        for _ in range(_STRIDES + len(distances)):
-            strain = self._strain(state)
-            going = (strain < edge) & (goals < len(distances))
+        for _ in range(_MOST_STRIDES + len(distances)):
+            acceleration = self._acceleration_norm(state)
+            going = (acceleration < edge) & (goals < len(distances))
             if not going.any():
                 break
             state, columns, times, goals = state[..., going], columns[going], times[going], goals[going]
-            # Strongly correlated parameters strain too, far from any edge, but they change slowly.
+            # Correlated parameters also accelerate strongly, far from any edge, but they change slowly.
             scales = self._family.scales(self._origin + self._unit * state[0])
-            pace = np.minimum(strain[going], np.abs(self._unit * state[1] / scales).max(axis=0))
+            pace = np.minimum(acceleration[going], np.abs(self._unit * state[1] / scales).max(axis=0))
             gaps = distances[goals] - times
             strides = np.minimum(gaps, _STRIDE / np.maximum(pace, 1))
             state, arrived = self._advance(state, strides), strides == gaps
@@ -119,7 +119,7 @@ class _Geodesics:
         solver = integrate.DOP853(
             slope, 0.0, state.ravel(), 1.0, rtol=_TOLERANCE, atol=_TOLERANCE / 100, first_step=1.0
         )
-        for _ in range(_STEPS):
+        for _ in range(_SOLVER_STEPS):
             solver.step()
             if solver.status != "running":
                 break
@@ -148,13 +148,13 @@ class _Geodesics:
         d = len(theta)
         return self._family.fisher(theta.reshape(d, -1)).reshape(*theta.shape[1:], d, d)
 
-    def _strain(self, state: Array) -> Array:
+    def _acceleration_norm(self, state: Array) -> Array:
         return _norm(*self._acceleration(state))
 
     def _checked(self, state: Array) -> Array:
-        """The parameters of the geodesics that kept their speed: the others are at some other distance."""
-        true = np.abs(_norm(state[1], self._acceleration(state)[1]) - 1) < _DRIFT
-        return np.where(true, self._origin + self._unit * state[0], np.nan).T
+        """The parameters reached, with NaN for a geodesic that lost its speed and so its distance."""
+        accurate = np.abs(_norm(state[1], self._acceleration(state)[1]) - 1) < _DRIFT
+        return np.where(accurate, self._origin + self._unit * state[0], np.nan).T
 
 
 def _norm(vectors: Array, metric: Array) -> Array:

@@ -66,11 +66,21 @@ def quantile(y: Array, w: Array, order: float) -> float:
     return float(y[position(np.cumsum(w), order)])
 
 
-def tails(y: Array, w: Array, orders: Array) -> tuple[Array, Array]:
-    """The quantiles and superquantiles of a sorted sample; NaN if it has no weight."""
+def tails(y: Array, w: Array, orders: Array) -> Array:
+    """The quantiles and superquantiles (2, orders) of a sorted sample; NaN if it has no weight."""
     cumulated = np.cumsum(w)
     if not 0 < cumulated[-1] < np.inf:
-        return np.full(len(orders), np.nan), np.full(len(orders), np.nan)
+        return np.full((2, len(orders)), np.nan)
     places = [position(cumulated, order) for order in orders]
     excess = np.array([np.sum(w[place:] * (y[place:] - y[place])) for place in places])
-    return y[places], y[places] + excess / cumulated[-1] / (1 - orders)
+    return np.array([y[places], y[places] + excess / cumulated[-1] / (1 - orders)])
+
+
+def share_errors(w: Array, orders: Array) -> Array:
+    """The standard error of the share of the weight below each quantile of a sorted sample.
+
+    That is `√(Σ w² (1[y ≤ q] − α)²) / Σw`. Members count as below by their rank, so ties do not shrink it.
+    """
+    cumulated, squares = np.cumsum(w), np.cumsum(np.square(w / w.sum()))
+    below = squares[[position(cumulated, order) for order in orders]]
+    return np.asarray(np.sqrt(below * (1 - orders) ** 2 + (squares[-1] - below) * orders**2))

@@ -15,10 +15,10 @@ from fractile.robustness._spheres import spheres
 View = Mapping[str, Any]
 
 BASE = "robustness/base"  # the view of weight 1 that the perturbed ones are compared with
-TAIL_MEMBERS = 10  # effective members beyond a quantile, below which it is mostly noise
-_FEW_DIRECTIONS = 8  # these may miss 1 − cos(π/8), or 8%, of an extreme
-_SURPRISE = 6.0  # standard errors
-_UNREACHED = 0.25  # of a tail: more of a law than this beyond all the members shifts its quantile markedly
+TAIL_MEMBERS = 10  # a quantile with fewer effective members beyond it is mostly noise
+_FEW_DIRECTIONS = 8  # so many directions may miss an extreme by 1 − cos(π/8), or 8%
+_IMBALANCE = 6.0  # standard errors by which the mean weight must differ from 1 to raise a warning
+_UNREACHED = 0.25  # a quantile shifts markedly if this share of its tail lies beyond all the members
 TOO_FEW = "robustness: the effective sample size"
 
 
@@ -108,7 +108,7 @@ class Reach:
 
 
 def sphere_warnings(views: Sequence[View]) -> list[str]:
-    """Spheres with holes in them, and spheres drawn too coarsely."""
+    """One line for each sphere that has lost directions, or that has too few."""
     lines = []
     for (name, delta), indices in by_sphere(views).items():
         if left := [views[index]["direction"] for index in indices if views[index]["left_family"]]:
@@ -149,7 +149,7 @@ def balance_warnings(views: Sequence[View], members: int, sums: Array, squares: 
     lines: dict[str, str] = {}
     for (name, delta), indices in by_sphere(views).items():
         for index in indices:
-            if not views[index]["left_family"] and abs(means[index] - 1) > _SURPRISE * errors[index] + 1e-6:
+            if not views[index]["left_family"] and abs(means[index] - 1) > _IMBALANCE * errors[index] + 1e-6:
                 lines.setdefault(
                     name,
                     f"robustness: the weights of {name} average {means[index]:.3g} at delta {delta:g}, "

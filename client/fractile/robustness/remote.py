@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, SupportsIndex, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray
 
+from fractile._http import Client, Step
 from fractile._shared.geometry import Geometry
 from fractile.robustness import perturbations
+from fractile.robustness._errors import CONFIDENCE, Estimates, errors_from_interval
 from fractile.robustness._family import Array
 from fractile.robustness._indices import AXES, announce, indices
 from fractile_protocol.cells import cell_ids, parse_cells
@@ -17,9 +19,6 @@ from fractile_protocol.inputs import Scope
 from fractile_protocol.schema import Table
 from fractile_protocol.study import FieldSpec
 
-if TYPE_CHECKING:
-    from fractile.study import Study
-
 T = TypeVar("T", bound=Table)
 
 _GROUP = "robustness"
@@ -27,12 +26,12 @@ _REQUEST_VALUES = 2**23
 _REQUEST_RANGES = 500  # so that the URL stays short
 
 
-def from_study(study: "Study", field: str, step: SupportsIndex | None = None) -> xarray.Dataset:
+def from_study(client: Client, field: str, step: Step = None) -> xarray.Dataset:
     """The least and greatest PLI over (input, delta, order, *dims). docs/robustness.md lists the variables.
 
     If `robustness.cells` confines the views, an axis "cell" of flat ids stands in place of the field's dims.
     """
-    info = study.info()
+    info = client.info()
     definition = info["definition"]
     if not definition["robustness"]:
         raise UsageError("the study has no [robustness] table, and one cannot be added once it has started")
@@ -44,35 +43,43 @@ def from_study(study: "Study", field: str, step: SupportsIndex | None = None) ->
     views = [view for view in info["views"] if view["group"] == _GROUP]
     ranges = parse_cells(chosen or ":", table.cells)
     ids = np.unique(cell_ids(ranges))
-    shape = (len(ids),) if chosen else table.shape
-    requests = list(_requests(ranges, max(_REQUEST_VALUES // (len(views) * len(table.quantiles)), 1)))
+    shape = (len(ids),) if chosen else table.array_shape
+    requests = list(_requests(ranges, max(_REQUEST_VALUES // (2 * len(views) * len(table.quantiles)), 1)))
 
     def fetch(name: str, *rows: int) -> Array:
         # All the views of a cell come in one answer, so they hold the same members even while more arrive.
         flat = np.empty((len(views), *rows, len(ids)))
         for cells in requests:
             places = ids.searchsorted(cell_ids(parse_cells(cells, table.cells)))
-            flat[..., places] = study.maps(field, name, step=step, view=_GROUP, cells=cells)
+            flat[..., places] = client.maps(
+                field, name, step, view=_GROUP, cells=cells, confidence=CONFIDENCE
+            )
         return flat.reshape((len(views), *rows, *shape))
 
-    sizes = fetch("effective_count")
-    quantiles, superquantiles = (fetch(name, len(table.quantiles)) for name in ("quantiles", "superquantile"))
-    by_cell = sizes.reshape(len(views), -1)
+    orders = len(table.quantiles)
+    estimates = Estimates(
+        quantiles=fetch("quantiles", orders),
+        superquantiles=fetch("superquantile", orders),
+        errors=errors_from_interval(fetch("interval", 2, orders)),
+        counts=fetch("quantile_effective_count", orders),
+        sizes=fetch("effective_count"),
+    )
+    by_cell = estimates.sizes.reshape(len(views), -1)
     least = by_cell.min(axis=1, initial=math.inf, where=by_cell[0] > 0)
-    # The server's effective sizes are of the members that registered. Those of the cells replace them.
-    doubts = perturbations.size_warnings(views, least, perturbations.needed_size(table.quantiles)) + [
+    # The server warns from the weights of all registered members. A cell may have counted fewer.
+    cautions = perturbations.size_warnings(views, least, perturbations.needed_size(table.quantiles)) + [
         line
         for line in info["warnings"]
         if line.startswith((f"{_GROUP}:", f"the values of {field!r} "))
         and not line.startswith(perturbations.TOO_FEW)
     ]
     dims, coordinates = (["cell"], {"cell": ids}) if chosen else _axes(table)
-    result = indices(views, table.quantiles, quantiles, superquantiles, sizes, dims, doubts, table.units)
+    result = indices(views, table.quantiles, estimates, dims, cautions, table.units)
     return announce(result.assign_coords(coordinates), stacklevel=3)
 
 
 def _read(kind: type[T], table: dict[str, Any]) -> T:
-    """Without the keys that a later release of the server may have added."""
+    """Parse a table of the study, ignoring keys that a later release of the server may have added."""
     return kind.model_validate({key: table[key] for key in kind.model_fields if key in table})
 
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-_SURPRISE = 5.0  # standard deviations
+_SWEEP = 5.0  # standard deviations by which the members within the radius must exceed their expected number
 
 
 class Gate:
@@ -20,13 +20,13 @@ class Gate:
         self._gamma: float | None = view["gamma"]
         self._near: list[float] = []  # the ⌊n^β⌋ least distances, negated: a heap with the greatest on top
         self._far: list[float] = []  # a heap of the others, each at least as great as any in `_near`
-        self._nearer = 0  # members that came strictly within the radius: ties are no sign of an order
-        self._expected = 0.0  # of those, in random order; it also bounds their variance
+        self._nearer = 0  # members that came strictly within the radius; a tie does not count
+        self._expected = 0.0  # their expected number in a random order, which also bounds its variance
 
     @property
-    def swept(self) -> bool:
+    def is_sweep(self) -> bool:
         """Whether far more members came within the radius than random order allows."""
-        return self._nearer > self._expected + _SURPRISE * (math.sqrt(self._expected) + 1)
+        return self._nearer > self._expected + _SWEEP * (math.sqrt(self._expected) + 1)
 
     @property
     def radius(self) -> float:
@@ -44,7 +44,7 @@ class Gate:
         self._nearer += distance < self.radius
         self._expected += len(self._near) / (self._seen + 1)
         heapq.heappush(self._far, -heapq.heappushpop(self._near, -distance))
-        # The nudge keeps 32^0.6 at 8, where rounding would give 7.
+        # Adding 1e-9 keeps 32^0.6 at 8, where rounding would give 7.
         if len(self._near) < math.floor(math.pow(self._seen, self._beta) + 1e-9):
             heapq.heappush(self._near, -heapq.heappop(self._far))
 

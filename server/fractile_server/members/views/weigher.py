@@ -15,8 +15,8 @@ from fractile_server.members.views.gate import Gate
 Array = NDArray[np.float64]
 Inputs = Mapping[str, float]
 
-_HEAVIEST = 1e100  # sums of squared weights must stay finite
-_REMOTE = 1.0  # a gate wider than this many scales hardly conditions on anything
+_MAX_WEIGHT = 1e100  # sums of squared weights must stay finite
+_WIDEST_GATE = 1.0  # a gate wider than this many scales hardly conditions on anything
 _SAMPLED = 2000  # members whose inputs are tested for independence; more would show nothing new
 
 
@@ -55,7 +55,7 @@ class Weigher:
         self._check(inputs)
         gates = [gate.weight(inputs) for gate in self._gates]
         weights = self.weights(inputs, gates)
-        if not (usable := weights < _HEAVIEST).all():
+        if not (usable := weights < _MAX_WEIGHT).all():
             name = self._views[int(usable.argmin())]["input"]
             raise RefusedError(
                 f"input {name} = {inputs[name]!r} has no likelihood ratio: it is on a bound of its law, or "
@@ -93,7 +93,7 @@ class Weigher:
         return report
 
     def warnings(self) -> list[str]:
-        """Reasons to doubt a view, each beginning with the key of its table."""
+        """The warnings about the views. Each begins with the key of its table in the study file."""
         if not self._views:
             return []
         from fractile.robustness import perturbations
@@ -109,7 +109,7 @@ class Weigher:
                     f"conditional.{name}: {accepted:,} of {self._members:,} members were accepted, and the "
                     f"most extreme order needs {needed[name]:,}; run more members or raise beta"
                 )
-            if gate.swept:
+            if gate.is_sweep:
                 lines.append(
                     f"conditional.{name}: later members come ever nearer to `at`, as in a sweep, so the gate "
                     "has accepted remote ones and the map is biased; run the members in random order"
@@ -117,7 +117,7 @@ class Weigher:
             scaled = all(
                 key in self._study.inputs or key in self._study.conditional[name].scale for key in view["at"]
             )
-            if scaled and gate.radius > _REMOTE:
+            if scaled and gate.radius > _WIDEST_GATE:
                 lines.append(
                     f"conditional.{name}: members up to {gate.radius:.2g} scales from `at` are still "
                     "accepted, so the map describes a wide neighbourhood and not that point"
