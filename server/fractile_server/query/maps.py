@@ -19,6 +19,7 @@ from fractile_server.query.request import (
     wanted_steps,
 )
 from fractile_server.query.sensitivity.reading import read_sensitivity_map
+from fractile_server.state.multifidelity import cell_words
 from fractile_server.state.plan import PLAIN, SENSITIVITY, BankPlan, view_bank
 from fractile_server.state.query import Query
 from fractile_server.support.iteration import prefetch, round_robin
@@ -50,6 +51,8 @@ def read_map(backend: Backend, request: MapRequest, most: int, advice: str, coun
         number, bank.name, step_span, (views.start, views.stop), (0, 0), request.name, options, counts
     )
     words = len(views) * max(dims[2], len(bank.rows) if len(steps) * len(views) > 1 else 1)
+    if bank.controls:
+        words = max(words, cell_words(bank, request.name))
     owners = backend.owners(number)
     queries = round_robin(
         split_query(template, words, chosen, bank.cell_span(span), i) for i, span in enumerate(owners)
