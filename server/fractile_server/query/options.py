@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from fractile_protocol.errors import UsageError, choices
 from fractile_protocol.maps import MapSpec
+from fractile_server.state.multifidelity import row_labels
 from fractile_server.state.plan import BankPlan
 
 _USE_A_SKETCH = 'A field with estimator = "sketch" answers any.'
@@ -39,8 +40,8 @@ def plan_rows(bank: BankPlan, spec: MapSpec, asked: Asked) -> Rows:
     if "threshold" in spec.axes:
         return _by_threshold(bank, asked)
     if "row" in spec.axes:
-        summary = bank.accumulator(1).summary  # type: ignore[union-attr]
-        return Rows({"row": len(summary)}, {"rows": summary}, {})
+        labels = row_labels(bank, spec.name)
+        return Rows({"row": len(labels)}, {"rows": labels}, {})
     if "order" not in spec.axes:
         return Rows({}, {}, {})
     rows = _by_order(bank, spec, asked)
@@ -80,15 +81,17 @@ def _by_order(bank: BankPlan, spec: MapSpec, asked: Asked) -> Rows:
             raise UsageError(
                 f"order {order} is outside the tracked range of {asked.field!r}, {tracked[0]} to "
                 f"{tracked[-1]}. Only orders within the study file's `quantiles` can be estimated. "
-                f"{_USE_A_SKETCH}"
+                f"{'' if bank.controls else _USE_A_SKETCH}"
             )
         orders.append(order)
     between = [not (any_order or order in tracked) for order in orders]
     sizes = {"order": len(orders)}
-    if spec.name != "superquantile" or any_order:
+    if any_order or not (spec.name == "superquantile" or bank.controls):
         return Rows(sizes, {"orders": orders, "interpolated": between}, {"orders": orders})
     if any(between):
         raise UsageError(
-            f"superquantiles are kept at tracked orders only. {choices(0, tracked)} {_USE_A_SKETCH}"
+            f"multifidelity quantiles are kept at tracked orders only. {choices(0, tracked)}"
+            if bank.controls
+            else f"superquantiles are kept at tracked orders only. {choices(0, tracked)} {_USE_A_SKETCH}"
         )
     return Rows(sizes, {"orders": orders}, {}, [tracked.index(order) for order in orders])
