@@ -32,6 +32,11 @@ def robustness_sources(reader: FieldReader) -> Iterator[Source]:
         for end, word in (("min", "least"), ("max", "greatest"))
     ]
     variables += [
+        reader.variable(f"{prefix}pli_{end}_stderr", f"standard error of the {word} {title}", every, "1")
+        for prefix, title in (("", "quantile's PLI"), ("superquantile_", "superquantile's PLI"))
+        for end, word in (("min", "least"), ("max", "greatest"))
+    ]
+    variables += [
         reader.variable("base_quantile", "unperturbed quantile", (orders,), field.units),
         reader.variable(
             "effective_size", "least effective number of values on the sphere", (inputs, deltas), "1"
