@@ -1,7 +1,7 @@
 """The maps that the page offers for a field, and how each is read."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,23 +14,25 @@ from fractile_server.state.plan import CONTROLS, PLAIN, BankPlan
 from fractile_server.support.types import Floats
 from fractile_server.web.dashboard.layout import FieldAxes, Ids
 
-if TYPE_CHECKING:
-    from fractile.multifidelity import Multifidelity
-
 _READ_STEPS = 5000  # a longer series is read a step at a time, and only at the steps that are drawn
 
 # One picture cannot show both bounds, so the page shows the distance between them.
 _WIDTH = replace(MAPS["interval"], title="width of the 95% interval", spread=True)
-_MULTIFIDELITY = (
-    MapSpec("multifidelity_mean", "multifidelity mean", bank=CONTROLS),
-    MapSpec("multifidelity_quantile", "multifidelity quantile", axes=("order",), bank=CONTROLS),
-    MapSpec("gain_mean", "multifidelity gain of the mean", 0, bank=CONTROLS),
-    MapSpec("gain_quantile", "multifidelity gain of the quantile", 0, axes=("order",), bank=CONTROLS),
-)
+# Addresses of the page spell some of these maps in their own way.
+_CATALOGUE_NAMES = {
+    "multifidelity_mean": "multifidelity_mean",
+    "multifidelity_mean_stderr": "multifidelity_mean_stderr",
+    "multifidelity_variance": "multifidelity_variance",
+    "multifidelity_quantile": "multifidelity_quantiles",
+    "gain_mean": "multifidelity_mean_gain",
+    "gain_quantile": "multifidelity_quantiles_gain",
+}
+_MULTIFIDELITY = [replace(MAPS[name], name=shown) for shown, name in _CATALOGUE_NAMES.items()]
 
 
 def offered(layout: FieldAxes, bank: BankPlan) -> dict[str, MapSpec]:
     kept = set(getattr(bank.accumulator(1), "maps", ()))
+    kept.discard("quantile_effective_count")  # the views that the page offers have weights of 0 or 1
     if bank.name == PLAIN:
         kept.discard("effective_count")  # it equals the count
     specs = [_WIDTH if name == _WIDTH.name else spec for name, spec in MAPS.items() if name in kept]
@@ -71,24 +73,13 @@ class MapReader:
             return np.moveaxis(series[[spec.step_index[step] for step in self.steps]], 0, -1)
         return np.concatenate([self._values(request._replace(step=step)) for step in self.steps], axis=-1)
 
-    def multifidelity(self) -> "Multifidelity":
-        from fractile.multifidelity import Multifidelity
-
-        spec = self.layout.spec
-        return Multifidelity(self.read("multifidelity"), spec.controls, spec.quantiles)
-
     def statistic(self, spec: MapSpec, order: float, threshold: float | None) -> Floats:
         """One value for each cell or step, at the order or threshold if the map takes one."""
         if not len(self.cells):
             return np.empty(0)
-        if spec in _MULTIFIDELITY:
-            summary = self.multifidelity()
-            estimate = summary.quantiles() if spec.axes else summary.mean()
-            gain = np.where(np.isnan(estimate.value), np.nan, estimate.gain)
-            values = estimate.value if spec.power else gain
-            return np.ravel(values[self.layout.spec.quantiles.index(order)] if spec.axes else values)
         orders = [order] if "order" in spec.axes else None
-        values = self.read(spec.name, orders, thresholds=[threshold] if "threshold" in spec.axes else None)
+        thresholds = [threshold] if "threshold" in spec.axes else None
+        values = self.read(_CATALOGUE_NAMES.get(spec.name, spec.name), orders, thresholds=thresholds)
         return np.ravel(values[1] - values[0] if "bound" in spec.axes else values)
 
     def _values(self, request: MapRequest) -> Floats:
