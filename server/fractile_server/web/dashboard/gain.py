@@ -1,18 +1,21 @@
 """The multifidelity estimates of one cell, and what the controls gain."""
 
+from fractile.multifidelity.remote import read_details
 from fractile_server.web.dashboard.packing import Document, pack
 from fractile_server.web.dashboard.selection import Chosen
 
 
 def gain(chosen: Chosen) -> Document:
-    summary = chosen.reader(chosen.given.cell).multifidelity()
+    reader, field = chosen.reader(chosen.given.cell), chosen.layout.spec
     rows: list[Document] = []
     reasons: dict[str, list[str]] = {}
-    for names, estimate in (
-        (["mean"], summary.mean()),
-        (["variance"], summary.variance()),
-        ([f"quantile {order}" for order in summary.orders], summary.quantiles()),
+    for statistic, names in (
+        ("mean", ["mean"]),
+        ("variance", ["variance"]),
+        ("quantiles", [f"quantile {order}" for order in field.quantiles]),
     ):
+        details = reader.read(f"multifidelity_{statistic}_details")
+        estimate = read_details(statistic, field.controls, field.quantiles, details)
         for row, name in enumerate(names):
             columns = estimate.value, estimate.stderr, estimate.gain, estimate.pairs
             rows.append({"name": name, "numbers": pack([column.flat[row] for column in columns])})
