@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from fractile_server.query.maps import NotFoundError
 from fractile_server.state.plan import view_bank
+from fractile_server.support.types import Floats
 from fractile_server.web.dashboard.packing import Document
 from fractile_server.web.dashboard.selection import Chosen
 
@@ -13,6 +14,7 @@ _ROBUSTNESS = "robustness"
 def pli(chosen: Chosen) -> Document:
     """The least and greatest index at the chosen order, by input and δ."""
     from fractile.robustness import perturbations
+    from fractile.robustness._errors import CONFIDENCE, Estimates, errors_from_interval
     from fractile.robustness._indices import indices
 
     layout, cell = chosen.layout, chosen.given.cell
@@ -25,12 +27,17 @@ def pli(chosen: Chosen) -> Document:
     views = [view for view in chosen.backend.folder.record.views if view["group"] == _ROBUSTNESS]
     reader = replace(chosen.reader(cell), view=_ROBUSTNESS)
     order = chosen.order
+
+    def read(name: str, **more: float) -> Floats:
+        return reader.read(name, [order], **more)[..., 0]
+
     sizes = reader.read("effective_count")[:, 0]
-    quantiles = reader.read("quantiles", [order])[..., 0]
-    superquantiles = reader.read("superquantile", [order])[..., 0]
+    errors = errors_from_interval(read("interval", confidence=CONFIDENCE))
+    counts = read("quantile_effective_count")
+    estimates = Estimates(read("quantiles"), read("superquantile"), errors, counts, sizes)
     doubts = perturbations.size_warnings(views, sizes, perturbations.needed_size([order]))
-    found = indices(views, [order], quantiles, superquantiles, sizes, (), doubts).isel(order=0)
-    shown = ("pli_min", "pli_max", "law_min", "law_max")
+    found = indices(views, [order], estimates, (), doubts).isel(order=0)
+    shown = ("pli_min", "pli_max", "pli_min_stderr", "pli_max_stderr", "law_min", "law_max")
     reasons = sorted(set(found["reason"].values.flat) - {""})
     warnings = [line for line in found.attrs["warnings"].splitlines() if "superquantile" not in line]
     return chosen.when() | {
