@@ -102,7 +102,9 @@ def test_each_kind_of_field_is_drawn_and_clicked(filled, visit):
     seen.settle()
     with warnings.catch_warnings(action="ignore"):
         pli = study.robustness("line", 1).sel(cell=7, order=0.5, input="<u>K")
-    assert_allclose([y[1:] for (y,) in seen.traces("pli", "y")], [pli["pli_min"], pli["pli_max"]])
+    _, least, band, greatest = (y for (y,) in seen.traces("pli", "y"))
+    assert_allclose([least[1:], greatest[1:]], [pli["pli_min"], pli["pli_max"]])
+    assert_allclose(band[1 : len(greatest)], pli["pli_max"] + 2 * pli["pli_max_stderr"])
     expect(page.locator("#pli .legend")).to_have_text("<u>K")
 
 
