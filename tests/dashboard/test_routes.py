@@ -60,6 +60,8 @@ def test_every_statistic_on_offer_is_the_apis(site, ask, field, view):
             getattr(study.multifidelity(field, step), name)() for name in ("mean", "quantiles")
         )
         derived |= {"multifidelity_mean": mean.value, "gain_mean": mean.gain}
+        variance = study.multifidelity(field, step).variance()
+        derived |= {"multifidelity_mean_stderr": mean.stderr, "multifidelity_variance": variance.value}
         derived |= {"multifidelity_quantile": quantiles.value[2], "gain_quantile": quantiles.gain[2]}
     names = [item["name"] for item in (offer["groups"][0] if view else offer["plain"])["statistics"]]
     assert set(names) > set(derived)
@@ -158,7 +160,7 @@ def test_the_pli_is_the_sdks_and_only_where_it_is_kept(site, ask):
     with warnings.catch_warnings(action="ignore"):
         expected = site.study.robustness("line", 1).sel(cell=7, order=0.75, input="<u>K")
     assert found["deltas"] == [0.1, 0.3]
-    for key in ("pli_min", "pli_max"):
+    for key in ("pli_min", "pli_max", "pli_min_stderr", "pli_max_stderr"):
         assert_allclose(found["inputs"][0][key], expected[key], equal_nan=False)
     assert any("effective sample size" in note for note in found["notes"])
     assert not ask("pli", "line", 1, cell=8)["covered"]
