@@ -76,10 +76,13 @@ def test_a_fan_over_time(done):
 
 
 def test_pli_curves(done):
-    high, low = drawn(done, pli=True, at="3").axes[0].lines[:2]
+    panel = drawn(done, pli=True, at="3").axes[0]
+    high, low = panel.lines[:2]
     found = done.study.robustness("line", 40).sel(input="K", order=0.9, cell=3)
     equal(high.get_data(), [[0, 0.1, 0.3], [0, *found.pli_max.values]])
     equal(low.get_ydata()[1:], found.pli_min)
+    edges = {0, *(found.pli_max.values + found.pli_max_stderr.values * [[-2], [2]]).ravel()}
+    assert set(panel.collections[1].get_paths()[0].vertices[:, 1]) == edges - {np.inf, -np.inf}
 
 
 def curves(figure):
