@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fractile_server.state.multifidelity import read_multifidelity
 from fractile_server.state.plan import CONTROLS, PLAIN, SENSITIVITY, Span
 from fractile_server.state.store import Store
 from fractile_server.support.types import Buffer, Floats
@@ -30,7 +31,10 @@ class Query(NamedTuple):
 
     def answer(self, store: Store) -> Part:
         where = self.steps, self.views, self.cells
-        values = store.banks[self.bank].read(*where, self.name, **self.options)
+        if self.bank == CONTROLS:
+            values = read_multifidelity(store.banks, where, self.name)
+        else:
+            values = store.banks[self.bank].read(*where, self.name, **self.options)
         if self.bank == SENSITIVITY and store.membership:
             return Part(values, None, store.membership.encode(store.ledgers, self.steps, self.cells))
         if not self.counts:
