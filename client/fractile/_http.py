@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from fractile import _plugins
 from fractile._push.fields import integer
-from fractile._results.caveats import raise_warnings
+from fractile._shared.caveats import raise_warnings
 from fractile._shared.settings import STUDY_FILE, Server, read_settings
 from fractile_protocol.errors import RefusedError, StateError, UnavailableError, UsageError
 
