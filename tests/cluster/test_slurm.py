@@ -1,9 +1,11 @@
 """A real Slurm of two test hosts, with its configuration, state and key in a temporary folder."""
 
+import json
 import os
 import shlex
 import shutil
 import sys
+import time
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -106,12 +108,22 @@ class Slurm:
         return self(*job, *arguments, cwd=runs.folder, env={"STATE": str(runs.state), **variables})
 
     def outcome(self, job):
-        wait_for(lambda: job not in self.jobs(), "the job to end", timeout=200)
+        deadline = time.monotonic() + 150
+        while job in self.jobs():
+            assert time.monotonic() < deadline, "timed out waiting for the job to end"
+            time.sleep(0.3)  # Each question starts a process.
         return self("squeue", "--noheader", "--states=all", f"--jobs={job}", "--format=%T")
 
 
+@pytest.fixture
+def slurm(cluster):
+    yield cluster
+    if jobs := cluster.jobs():  # A test that fails must not leave its nodes busy.
+        cluster("scancel", *jobs)
+
+
 @pytest.fixture(scope="module")
-def slurm(tmp_path_factory):
+def cluster(tmp_path_factory):
     with Network("node1", "node2") as network:
         yield Slurm(network, tmp_path_factory.mktemp("slurm"))
 
@@ -181,8 +193,8 @@ def test_the_script_replaces_its_workers_and_keeps_each_member_on_one_node(slurm
     runs.misbehave("hold-2-once")
     job = slurm.submit_script(runs, ["--nodes=2", "--ntasks-per-node=2"], "--retries", 0, RANKS="2")
     wait_for((tmp_path / "holding-2").exists, "member 2", timeout=150)
-    with runs.study() as study:
-        assert {worker["host"] for worker in study.info()["workers"]} == {"node1", "node2"}
+    status = json.loads(slurm(*FRACTILE, "status", "--json", "--server", runs.state))
+    assert {worker["host"] for worker in status["workers"]} == {"node1", "node2"}
     slurm("scancel", "--signal=KILL", *slurm.steps(job, "workers"))
     runs.release(2)
     assert slurm.outcome(job) == "COMPLETED", runs.output.read_text()
@@ -207,23 +219,22 @@ def test_a_launcher_that_is_itself_a_job_replaces_a_job_that_never_joins(slurm, 
 
 
 @pytest.mark.soak
-def test_the_script_stops_at_the_limit_on_steps_and_resumes(slurm, tmp_path):
+def test_the_script_with_a_template_stops_at_the_limit_on_steps_and_resumes(slurm, tmp_path):
     runs = Runs(tmp_path)
-    runs.declare(6)
+    options = [*runs.declare_template(6), "--retries", 0]
     with slurm.step_limit(5):
-        assert slurm.outcome(slurm.submit_script(runs, ["--ntasks=1"], "--retries", 0)) == "FAILED"
+        assert slurm.outcome(slurm.submit_script(runs, ["--ntasks=1"], *options)) == "FAILED"
         said = runs.output.read_text()
         assert "Step limit reached" in said and "0 failed, and 2 were still waiting" in said
-        assert slurm.outcome(slurm.submit_script(runs, ["--ntasks=1"], "--retries", 0)) == "COMPLETED"
+        assert slurm.outcome(slurm.submit_script(runs, ["--ntasks=1"], *options)) == "COMPLETED"
     assert runs.times_started() == [1] * 6
     runs.check_results(range(6))
 
 
 @pytest.mark.soak
-def test_a_job_at_the_limit_on_steps_is_replaced(slurm, tmp_path):
+def test_a_job_with_a_template_at_the_limit_on_steps_is_replaced(slurm, tmp_path):
     runs = Runs(tmp_path)
-    runs.declare(4)
-    options = ["--scheduler", "slurm", "--jobs", 1, "--retries", 0]
+    options = [*runs.declare_template(4), "--scheduler", "slurm", "--jobs", 1, "--retries", 0]
     with slurm.step_limit(2):
         runs.run(*options, command=["srun", *runs.solver], host=slurm.host, env=slurm.env)
     assert runs.times_started() == [1] * 4

@@ -1,6 +1,7 @@
 """A folder in which tests call `fractile run` on solver.py."""
 
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -45,6 +46,16 @@ class Runs:
 
     def declare(self, members, more=""):
         self.study_file.write_text(STUDY.format(members=members) + more)
+
+    def declare_template(self, members, more=""):
+        """Makes deck_solver.py the solver, and returns the options that go with it."""
+        self.declare(members, f'source = "out/y_*.npy"\n{more}')
+        (case := self.folder / "case").mkdir()
+        shutil.copy(Path(__file__).with_name("deck_solver.py"), case)
+        deck = '{"K": {{ K }}, "member": {{ member }}, "folder": FOLDER}'
+        (case / "deck.json.j2").write_text(deck.replace("FOLDER", json.dumps(str(self.folder))))
+        self.solver = [sys.executable, "deck_solver.py"]
+        return ["--template", case]
 
     def misbehave(self, *orders):
         for order in orders:

@@ -28,7 +28,8 @@ class Decks:
         keep_failed: int,
     ) -> None:
         self.scratch, self._keep_failed = scratch, keep_failed
-        fields = {name: field for name, field in study.fields.items() if name not in study.magnitudes}
+        magnitudes = study.magnitudes.values()  # The client pushes each with its vector.
+        fields = {name: field for name, field in study.fields.items() if name not in magnitudes}
         self.sources = {name: field.source for name, field in fields.items() if field.source}
         self._pushed = [name for name in fields if name not in self.sources]
         for name in self.sources:
