@@ -167,7 +167,7 @@ def _announce(lines: list[str]) -> None:
 
 def warning_kind(line: str) -> str:
     """What a warning about some cells says, without how many they are and without its figures."""
-    return re.sub(r"[\d.,]+", "", re.sub(r"^sensitivity: in .*?, (?=the values of )", "", line))
+    return re.sub(r"[\d.,]+", "", re.sub(r"(?<=^sensitivity: )in .*? cells, ", "", line))
 
 
 def sensitivity_sources(reader: FieldReader) -> Iterator[Source]:

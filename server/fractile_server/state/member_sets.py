@@ -14,6 +14,7 @@ from fractile_protocol.slices import Ids
 from fractile_server.state.absences import Absences, Cells, decode_sets, encode_sets
 from fractile_server.state.ledger import Ledger, from_bytes
 from fractile_server.state.plan import BankPlan, Span
+from fractile_server.support.types import Buffer
 
 
 class MemberSets(NamedTuple):
@@ -102,7 +103,7 @@ def _covers(held: list[int] | bytes, cells: Cells) -> NDArray[np.bool_]:
     return inside
 
 
-def decode_member_sets(packed: bytes) -> list[MemberSets]:
+def decode_member_sets(packed: Buffer) -> list[MemberSets]:
     """One item for each step."""
     return [
         MemberSets(np.frombuffer(groups, "<i4").astype(np.intp), decode_sets(counted), gaps)

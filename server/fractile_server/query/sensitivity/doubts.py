@@ -51,17 +51,16 @@ def cell_warnings(
         "kurtosis": KURTOSIS_LIMIT,
     }
     return [
-        f"sensitivity: in {_where(count, cells, sampled)}, the values of {field!r} "
-        + sentence.format(**figures)
+        f"sensitivity: {_where(count, cells, sampled)}the values of {field!r} {sentence.format(**figures)}"
         for reason, sentence in _SENTENCES.items()
         if (count := np.count_nonzero(flags & reason))
     ]
 
 
 def _where(count: int, cells: int, sampled: bool) -> str:
-    if sampled:
-        return f"{math.ceil(100 * count / cells)}% of a sample of the cells"
-    return "every cell" if count == cells else f"{count:,} of {cells:,} cells"
+    if sampled and count < cells:
+        return f"in {math.ceil(100 * count / cells)}% of a sample of the cells, "
+    return "" if count == cells else f"in {count:,} of {cells:,} cells, "
 
 
 def study_warnings(study: StudySpec, regressors: Regressors, members: int) -> list[str]:

@@ -15,13 +15,13 @@ from fractile_protocol.errors import UsageError, choices
 from fractile_protocol.inputs import InputSpec
 from fractile_protocol.maps import map_spec
 from fractile_server.query.backend import Backend
-from fractile_server.query.caveats import caveats
 from fractile_server.query.request import MapRequest, find_field, wanted_cells
 from fractile_server.query.sensitivity.doubts import cell_warnings, prediction_warnings, study_warnings
 from fractile_server.query.sensitivity.fitting import INDICES, PREDICTION, SECOND_ORDER
 from fractile_server.query.sensitivity.reading import SensitivityMaps, axis_labels, read_sensitivity
 from fractile_server.state.plan import SENSITIVITY
 from fractile_server.web.api.map_answers import NPY
+from fractile_server.web.api.map_caveats import MapCaveats
 from fractile_server.web.api.problems import documented
 
 _INTEGERS = ("sensitivity_reasons", "sensitivity_count")
@@ -49,7 +49,7 @@ class FittedMap(BaseModel):
     values: Any = Field(description="Nested lists, with null where a cell has no fit")
 
 
-class FittedMaps(BaseModel):
+class FittedMaps(MapCaveats):
     field: str
     step: int
     shape: list[int] = Field(description="The field's shape, or the number of `cells`")
@@ -57,7 +57,6 @@ class FittedMaps(BaseModel):
     inputs: list[str] = Field(description="Along the axis `input`")
     pairs: list[list[str]] | None = Field(description="Along the axis `pair`")
     maps: dict[str, FittedMap]
-    warnings: list[str]
 
 
 def sensitivity_routes(backend: Backend) -> APIRouter:
@@ -91,10 +90,10 @@ def sensitivity_routes(backend: Backend) -> APIRouter:
         wanted = wanted_cells(field, request.cells)
         ids = None if request.cells is None else cell_ids(wanted) if isinstance(wanted, list) else wanted
         labels = axis_labels(backend.folder.study.sensitivity_inputs, pairs="second_order" in names)
-        said = _warnings(backend, request, maps)
+        said = _caveats(backend, request, maps)
         if given.format == "npz":
             archive = io.BytesIO()
-            more = {"inputs": labels["inputs"], "warnings": np.array(said, np.str_)}
+            more = {"inputs": labels["inputs"], "warnings": np.array(said.warnings, np.str_)}
             np.savez(archive, **arrays, **more, **({} if ids is None else {"cells": ids}))
             return Response(archive.getvalue(), media_type=NPY)
         answer = FittedMaps(
@@ -110,7 +109,7 @@ def sensitivity_routes(backend: Backend) -> APIRouter:
                 )
                 for name, array in arrays.items()
             },
-            warnings=said,
+            **said.model_dump(),
             **labels,
         )
         return Response(to_json(answer.model_dump(), inf_nan_mode="null"), media_type="application/json")
@@ -150,8 +149,8 @@ def parse_inputs(texts: list[str], declared: Mapping[str, InputSpec]) -> dict[st
     return inputs
 
 
-def _warnings(backend: Backend, request: MapRequest, maps: SensitivityMaps) -> list[str]:
-    """Those about these very cells, and then those of the study that bear on them."""
+def _caveats(backend: Backend, request: MapRequest, maps: SensitivityMaps) -> MapCaveats:
+    """The warnings about these very cells, and then those of the study that bear on them."""
     study, regressors = backend.folder.study, backend.registry.regressors
     assert regressors
     reasons, unexplained = maps.values["sensitivity_reasons"], maps.values["unexplained"]
@@ -159,6 +158,5 @@ def _warnings(backend: Backend, request: MapRequest, maps: SensitivityMaps) -> l
     lines += study_warnings(study, regressors, maps.members)
     if request.inputs:
         lines += prediction_warnings(regressors, maps.members, request.inputs)
-    other_fields = (f"the values of {name!r} " for name in study.fields if name != request.field)
-    apart = ("sensitivity:", "robustness:", "conditional.", *other_fields)
-    return lines + [line for line in caveats(backend).warnings if not line.startswith(apart)]
+    general = MapCaveats.of(backend, request.field)
+    return general.model_copy(update={"warnings": lines + general.warnings})
