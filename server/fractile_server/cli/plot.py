@@ -14,7 +14,7 @@ def plot(
     server: SourceOption = None,
     field: Annotated[str | None, Option(help="Default: the first.")] = None,
     step: Annotated[int | None, Option(help="Default: the last; for one cell, all.")] = None,
-    statistic: Annotated[str, Option(help="Any map: mean, exceedance, interval, count...")] = "quantiles",
+    statistic: Annotated[str, Option(help="Any map: mean, exceedance, count, total...")] = "quantiles",
     order: Annotated[list[float] | None, Option(help="Of the quantiles. May be repeated.")] = None,
     threshold: Annotated[list[float] | None, Option(help="Of the exceedance. May be repeated.")] = None,
     component: Annotated[str | None, Option(help="Of a vector field. Default: the first.")] = None,
