@@ -19,6 +19,7 @@ from fractile_server.results.plots.distribution import draw_distribution
 from fractile_server.results.plots.frame import STYLE, sign
 from fractile_server.results.plots.maps import draw_maps
 from fractile_server.results.plots.pli import draw_pli
+from fractile_server.results.plots.sensitivity import draw_sensitivity
 from fractile_server.results.plots.subject import PlotOptions, Subject
 
 __all__ = ["PlotOptions", "draw", "figure", "plot"]
@@ -77,6 +78,8 @@ def _picture(subject: Subject) -> Figure:
     free = subject.selection.free
     if subject.request.pli:
         return draw_pli(subject)
+    if subject.map.bank == "sensitivity":
+        return draw_sensitivity(subject)
     if subject.request.distribution or _is_one_number(subject):
         return draw_distribution(subject)
     if len(free) == 2 or (subject.geometry.mesh and free):
