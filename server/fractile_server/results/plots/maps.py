@@ -56,7 +56,6 @@ def draw_layers(
     `span` is the default range of the colours. With `overflows`, infinite values get a colour of their own.
     """
     names, layers = maps
-    mesh, canvas = subject.geometry.mesh, canvas_of(subject)
     colours, extend = _scale(subject, layers, span)
     overflowed = np.isinf(layers) & overflows
     painted = np.where(np.isfinite(layers), layers, np.nan)
@@ -67,6 +66,27 @@ def draw_layers(
         colours.set_cmap(colours.cmap.with_extremes(over=OVERFLOW))
         painted = np.where(overflowed, high + 2 * (high - low), np.minimum(painted, high))
         extend = "both" if extend in ("min", "both") else "max"
+    figure, axes = draw_panels(subject, Layers(names, painted), colours)
+    solid = axes[0].name == "3d"
+    bar = figure.colorbar(
+        colours, ax=axes, extend=extend, pad=0.06 if solid else 0.02, shrink=0.7 if solid else 1
+    )
+    bar.set_label(label)
+    if isinstance(colours.norm, LogNorm):
+        plain_log_ticks(bar.long_axis, *colours.get_clim())
+    for marked, colour, what in (
+        (overflowed, "red", "whose value overflowed"),
+        (np.isnan(painted), "grey", "that have no finite value"),
+    ):
+        if count := int(marked.any(axis=0).sum()):
+            subject.doubts.append(f"{colour} marks the {count:,} of {layers[0].size:,} cells {what}")
+    return figure
+
+
+def draw_panels(subject: Subject, maps: Layers, colours: ScalarMappable) -> tuple[Figure, list[Any]]:
+    """A panel for each layer, painted in these colours. The caller adds the key to them."""
+    names, painted = maps
+    mesh, canvas = subject.geometry.mesh, canvas_of(subject)
     lengths = np.ptp(canvas.spans, axis=1)
     solid = len(lengths) == 3
     to_scale = canvas.to_scale and 0 < lengths.max() <= _LONGEST * lengths.min()
@@ -96,19 +116,7 @@ def draw_layers(
         panel.spines[:].set_visible(not mesh)
         panel.set_xlabel(canvas.labels[0] if index >= len(names) - columns else "")
         panel.set_ylabel(canvas.labels[1] if index % columns == 0 else "")
-    bar = figure.colorbar(
-        colours, ax=axes, extend=extend, pad=0.06 if solid else 0.02, shrink=0.7 if solid else 1
-    )
-    bar.set_label(label)
-    if isinstance(colours.norm, LogNorm):
-        plain_log_ticks(bar.long_axis, *colours.get_clim())
-    for marked, colour, what in (
-        (overflowed, "red", "whose value overflowed"),
-        (np.isnan(painted), "grey", "that have no finite value"),
-    ):
-        if count := int(marked.any(axis=0).sum()):
-            subject.doubts.append(f"{colour} marks the {count:,} of {layers[0].size:,} cells {what}")
-    return figure
+    return figure, axes
 
 
 def _scale(subject: Subject, layers: Floats, span: tuple[float, float] | None) -> tuple[ScalarMappable, str]:
