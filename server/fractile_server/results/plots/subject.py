@@ -53,6 +53,8 @@ class Subject:
         group = "robustness" if request.pli or "/" in (request.view or "") else request.view
         self._warned_as = group if group == "robustness" else f"conditional.{group}"
         scope = definition.scopes.get(group or "", Scope())
+        if request.statistic in MAPS and self.map.bank == "sensitivity":
+            scope = definition.sensitivity or scope
         self.name = request.field or (scope.fields or list(definition.fields))[0]
         self.results = Results(client, self.name, request.confidence)
         self.geometry = self.results.fields[0].geometry
@@ -237,9 +239,10 @@ class Subject:
     def warnings(self) -> list[str]:
         """Those about views and analyses that the picture does not show are left out."""
         groups = (f"conditional.{name}" for name in self.results.definition.conditional)
-        shown = self._warned_as, self.map.bank
-        others = tuple(f"{key}:" for key in ("robustness", "sensitivity", *groups) if key not in shown)
-        lines = dict.fromkeys([*self.results.warnings(), *self.doubts])
+        others = tuple(f"{key}:" for key in ("robustness", *groups) if key != self._warned_as)
+        # A picture of Sobol' indices has the warnings about its own cells among its doubts.
+        of_study = (line for line in self.results.warnings() if not line.startswith("sensitivity:"))
+        lines = dict.fromkeys([*of_study, *self.doubts])
         return [line for line in lines if not line.startswith(others)]
 
 
