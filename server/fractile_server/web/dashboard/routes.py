@@ -10,7 +10,7 @@ from fractile_protocol.errors import choices
 from fractile_server.query.backend import Backend
 from fractile_server.query.maps import NotFoundError
 from fractile_server.web.api.study_routes import study_reader
-from fractile_server.web.dashboard import cell, distribution, gain, pictures, pli
+from fractile_server.web.dashboard import cell, distribution, gain, pictures, pli, sensitivity
 from fractile_server.web.dashboard.layout import FieldAxes
 from fractile_server.web.dashboard.packing import Document
 from fractile_server.web.dashboard.selection import Chosen, PageQuery, offer
@@ -23,6 +23,10 @@ _PANELS = {
     "history": distribution.history,
     "gain": gain.gain,
     "pli": pli.pli,
+    "dominant": sensitivity.dominant,
+    "shares": sensitivity.shares,
+    "sobol": sensitivity.indices,
+    "surrogate": sensitivity.surrogate,
 }
 
 
