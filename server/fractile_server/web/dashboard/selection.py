@@ -1,7 +1,7 @@
 """What the page may choose of a field, and the check of what it chose."""
 
 import math
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
@@ -12,7 +12,7 @@ from fractile_server.query.backend import Backend
 from fractile_server.query.maps import NotFoundError
 from fractile_server.query.options import answers_any_order
 from fractile_server.state.history import HISTORY
-from fractile_server.state.plan import CONTROLS, PLAIN, BankPlan, view_bank
+from fractile_server.state.plan import CONTROLS, PLAIN, SENSITIVITY, BankPlan, view_bank
 from fractile_server.web.dashboard.layout import FieldAxes, Ids
 from fractile_server.web.dashboard.statistics import MapReader, describe, offered
 from fractile_server.web.dashboard.thinning import Range
@@ -37,6 +37,8 @@ class PageQuery(BaseModel):
     at: list[int] = []  # for each axis, where the slice is; the two of the plane are passed over
     zoom: list[Finite] = []  # two ends across, then two up
     turn: list[Finite] = []  # to see a mesh from outside: the azimuth and the elevation, in degrees
+    index: Literal["total", "first_order"] = "total"  # the Sobol' index that is mapped
+    percentiles: list[Annotated[int, Field(ge=1, le=99)]] = []  # of each input, for the surrogate
 
 
 class Chosen:
@@ -117,20 +119,39 @@ def offer(backend: Backend, layout: FieldAxes) -> dict[str, Any]:
         "orders": spec.quantiles,
         "thresholds": spec.thresholds,
         "controls": spec.controls if CONTROLS in layout.banks else (),
+        "sensitivity": _sensitivity(backend, layout),
         "plain": _scope(layout, layout.banks[PLAIN]),
         "groups": [{"name": group} | _scope(layout, bank) for group, bank in groups.items() if bank],
         "views": [{"name": view["name"], "group": view["group"]} for view in _views(backend, layout)],
     }
 
 
+def _sensitivity(backend: Backend, layout: FieldAxes) -> dict[str, Any] | None:
+    """Where the field has a fit, and each input's value at the percentiles 1 to 99."""
+    regressors, bank = backend.registry.regressors, layout.banks.get(SENSITIVITY)
+    if regressors is None or bank is None:
+        return None
+    orders = np.arange(1, 100) / 100
+    inputs = [
+        {"name": name, "values": [spec.value(x) for x in regressors.laws[name].ppf(orders).tolist()]}
+        for name, spec in regressors.inputs.items()
+    ]
+    return _confinement(layout, bank) | {"inputs": inputs, "additive": regressors.basis.additive}
+
+
 def _scope(layout: FieldAxes, bank: BankPlan) -> dict[str, Any]:
     """The statistics of a bank, and the steps and cells to which it is confined, if it is."""
-    steps = layout.spec.steps
-    return {
+    return _confinement(layout, bank) | {
         "statistics": [
             describe(layout, spec) | {"any_order": _takes_any_order(bank, spec)}
             for spec in offered(layout, bank).values()
         ],
+    }
+
+
+def _confinement(layout: FieldAxes, bank: BankPlan) -> dict[str, Any]:
+    steps = layout.spec.steps
+    return {
         "steps": None if len(bank.steps) == len(steps) else [steps[index] for index in bank.steps],
         "cells": None if bank.ids is None else len(bank.ids),
         "first_cells": [] if bank.ids is None else bank.ids[:_LISTED].tolist(),
