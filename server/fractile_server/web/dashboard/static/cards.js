@@ -6,6 +6,7 @@ import { drawGain } from "./gain.js";
 import { drawPicture } from "./picture.js";
 import { drawPli } from "./pli.js";
 import { framing, robustnessOf, scopeOf, trackedOrder } from "./selection.js";
+import { SENSITIVITY_CARDS } from "./sensitivity.js";
 
 /**
  * By the id of the card's element, which is made if index.html has none, and the name of its route.
@@ -44,4 +45,5 @@ export const CARDS = {
     ask: (field, { cell }) => field.controls.length > 0 && { cell },
     draw: drawGain,
   },
+  ...SENSITIVITY_CARDS,
 };
