@@ -99,7 +99,8 @@ async function refresh() {
   }
   for (const [id, { ask }] of Object.entries(CARDS)) {
     const parameters = ask(field, selection);
-    const url = parameters && address(`dashboard/panels/${id}`, { field: name, step: selection.step, ...parameters });
+    const url =
+      parameters && address(`dashboard/panels/${id}`, { field: name, step: selection.step, ...parameters });
     panels[id].show(url ? { url, epoch, version: versionOf(status), field, selection } : null);
   }
 }
@@ -164,10 +165,11 @@ document.addEventListener("visibilitychange", () => {
   keepPolling();
 });
 
-// The picture marks the cell, whose place only the cell's answer gives.
+// The maps mark the cell, whose place only the cell's answer gives.
 let marked = null;
 panels.cell.card.addEventListener("drawn", () => {
-  if (marked !== selection) panels.picture.redraw();
+  if (marked !== selection)
+    for (const id of ["picture", "dominant", "sobol", "surrogate"]) panels[id].redraw();
   marked = selection;
 });
 
