@@ -17,13 +17,14 @@ function padded([low, high], share) {
 }
 
 /** Margins that give a length the same size along both axes, if they are alike and the shape allows it. */
-function frame(plot, [across, up], [x, y], values, tallest) {
+function frame(plot, [across, up], [x, y], values, { height: tallest, shading, isBare }) {
   const narrow = isNarrow(plot);
   // Plotly must not widen them, which would stretch the map: so leave room for the longest labels.
   const labels = (ends) =>
     7.5 * Math.max(5, ...ends.map((end) => number(end, digitsFor(ends) - 2).length + 1));
   const sides = narrow ? { r: 10, t: 64 } : { r: 58 + labels(extent(values) ?? [0, 1]), t: 8 };
-  const margin = { ...sides, l: 26 + labels(y), b: 46, autoexpand: false };
+  const margin = { ...(shading ? { r: 16, t: 8 } : sides), l: 26 + labels(y), b: 46, autoexpand: false };
+  if (isBare) Object.assign(margin, { l: 0, r: 0, t: 0, b: 0 });
   const room = { width: plot.clientWidth - margin.l - margin.r, height: tallest ?? (narrow ? 380 : 440) };
   const alike = across.units === up.units && across.indexed === up.indexed;
   const ratio = (y[1] - y[0]) / (x[1] - x[0]);
@@ -63,6 +64,9 @@ function points({ x, y, values, ids }, { shades, ends, colorscale }, colorbar, o
   return { traces, cellAt: ({ curveNumber, pointIndex }) => traces[curveNumber].cells[pointIndex] };
 }
 
+const withoutBar = ({ marker }) =>
+  marker ? { marker: { ...marker, showscale: false } } : { showscale: false };
+
 function ring([x, y]) {
   const circle = { type: "circle", xsizemode: "pixel", ysizemode: "pixel", xanchor: x, yanchor: y };
   const stroke = (color, width) => ({ ...circle, x0: -7, x1: 7, y0: -7, y1: 7, line: { color, width } });
@@ -79,7 +83,7 @@ function markOf(answer, plane, cell) {
 
 /** See `drawField` for the options. Returns notes for the reader. */
 export function drawMap(plot, answer, field, selection, options) {
-  const { title, cell, pick, zoom, overflows } = options;
+  const { title, cell, pick, zoom, overflows, shading, labels, legend, isBare } = options;
   const { image, values } = answer;
   const isTurned = Boolean(selection.turn);
   const plane = field.planes[isTurned ? 0 : (selection.plane ?? 0)];
@@ -89,18 +93,21 @@ export function drawMap(plot, answer, field, selection, options) {
     answer.box ? halves(answer.box).map((ends) => padded(ends, 0.02)) : [answer.x, answer.y].map(edges);
   const given = image?.box ?? selection.zoom;
   const ranges = given ? halves(given) : whole();
-  const { margin, width, height, note } = frame(plot, axes, ranges, values, options.height);
-  const colours = shade(values, { scale: selection.scale, ...options });
+  const { margin, width, height, note } = frame(plot, axes, ranges, values, options);
+  const colours = shading ?? shade(values, { scale: selection.scale, ...options });
   const bar = colourBar(plot, title, colours.ticks);
   const overflowed = values.map((value) => Boolean(overflows) && Math.abs(value) === Infinity);
   const draw = image ? filledCells : answer.box ? points : heatMap;
-  const { traces, images = [], cellAt } = draw(answer, colours, bar, overflowed, width * height);
+  const hovered = { ...answer, values: labels ?? values };
+  const { traces, images = [], cellAt } = draw(hovered, colours, bar, overflowed, width * height);
   const [across, up] = axes.map(({ name }) => literal(name));
   const where = isTurned ? "" : `<br>${across} %{x}, ${up} %{y}`;
-  const hovertemplate = `<b>%{customdata:.${digitsFor(values)}~g}</b>${where}<extra></extra>`;
+  const format = labels ? "" : `:.${digitsFor(values)}~g`;
+  const hovertemplate = `<b>%{customdata${format}}</b>${where}<extra></extra>`;
+  const hasAxes = !isTurned && !isBare;
   const [xaxis, yaxis] = axes.map((own, place) => {
-    const look = { fixedrange: false, showgrid: false, automargin: false, visible: !isTurned };
-    return axis(isTurned ? "" : axisTitle(own), { range: ranges[place], ...look });
+    const look = { fixedrange: false, showgrid: false, automargin: false, visible: hasAxes };
+    return axis(hasAxes ? axisTitle(own) : "", { range: ranges[place], ...look });
   });
   const mark = markOf(answer, plane, cell);
   const isInside = mark?.every((at, place) => at >= ranges[place][0] && at <= ranges[place][1]);
@@ -109,7 +116,8 @@ export function drawMap(plot, answer, field, selection, options) {
     xaxis,
     yaxis,
     images,
-    annotations: isTurned ? compass(image) : [],
+    legend,
+    annotations: isTurned && !isBare ? compass(image) : [],
     height: Math.round(height + margin.t + margin.b),
     hovermode: "closest",
     plot_bgcolor: field.kind === "mesh" ? "white" : NO_DATA,
@@ -117,7 +125,7 @@ export function drawMap(plot, answer, field, selection, options) {
   };
   render(
     plot,
-    traces.map((trace) => ({ ...trace, hovertemplate })),
+    traces.map((trace) => ({ ...trace, hovertemplate, ...(shading && withoutBar(trace)) })),
     layout,
     {
       plotly_click: (event) => pick(cellAt(event.points[0])),
