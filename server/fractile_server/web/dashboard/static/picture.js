@@ -10,6 +10,8 @@ import { along, axisTitle, caption, integer, nameOf, number, plural, when, withU
  * Draws `answer.values` or `answer.fan` on the cells of a frame (frames.py), as a map or as curves.
  * `title` labels the values, `name` a single curve, and `cell` is the answer of the cell's card, to mark it.
  * Maps also take `height`, `overflows`, and the options of `shade`. Returns notes for the reader.
+ * A map with a `shading` of its own has no colour bar, and may have a `legend` and `labels` for the pointer.
+ * `isBare` leaves out its axes.
  */
 export function drawField(plot, answer, field, selection, change, options) {
   const isScalar = field.kind === "scalar";
