@@ -16,6 +16,8 @@ const KEYS = [
   "turn",
   "zoom",
   "cell",
+  "index",
+  "percentiles",
 ];
 
 /** What the URL asks for, as text. A token is taken out of it at once. */
@@ -105,6 +107,8 @@ export function settle(field, wanted) {
   const plane = sliced ? among("plane", parsePlane, planes, planes[0]) : null;
   const isTurn = (turn) => turn.length === 2 && turn.every(Number.isFinite);
   const centre = sizes.map((size) => Math.floor(size / 2));
+  const isPercentiles = (all) =>
+    all.length === field.sensitivity?.inputs.length && all.every((own) => own > 0 && below(100)(own));
   const selection = {
     field: field.name,
     view,
@@ -118,6 +122,8 @@ export function settle(field, wanted) {
     at: sliced ? pick("at", numbers, isSlice, centre) : null,
     turn: plane === "surface" ? pick("turn", numbers, isTurn, [35, 25]) : null,
     zoom: pick("zoom", numbers, isZoom, null),
+    index: among("index", String, field.sensitivity ? ["total", "first_order"] : [], null),
+    percentiles: pick("percentiles", numbers, isPercentiles, null),
     cell: field.cells > 1 ? cell - (cell % width) + Math.max(field.components.indexOf(component), 0) : null,
   };
   return { selection, dropped };
