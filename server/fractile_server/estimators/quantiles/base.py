@@ -9,6 +9,7 @@ import numpy as np
 
 from fractile_server.estimators.core.counts import effective_count
 from fractile_server.estimators.core.statistic import Array, Columns, ReadOptions, Statistic
+from fractile_server.estimators.core.tail_weights import effective_count_at
 from fractile_server.estimators.quantiles.interpolation import Curve, Scale
 
 
@@ -78,12 +79,12 @@ class Quantiles(Statistic):
 
     def interval(self, columns: Columns, orders: tuple[float, ...], confidence: float) -> Array:
         """All lower bounds, then all upper ones: the curve, read at about `α ± z √(α(1−α)/n)`."""
-        size = shared(effective_count(columns))
         curve = self.curve(columns, self.estimates(columns))
         risk = (1 - confidence) / 2
         z = -NormalDist().inv_cdf(risk) * self.widening
         lower, upper = [], []
         for order, estimate in zip(orders, self.at(columns, orders), strict=True):
+            size = shared(effective_count_at(columns, order, self.orders))
             # On this scale the share of a sample below a quantile has the same spread at every order.
             angle, reach = np.arcsin(np.sqrt(order)), z / (2 * np.sqrt(size))
             low, high = np.sin(np.clip([angle - reach, angle + reach], 0, np.pi / 2)) ** 2
