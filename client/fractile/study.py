@@ -155,11 +155,17 @@ class Study:
         """Return when all that is in the maps now is on disk."""
         self._client.checkpoint()
 
-    def multifidelity(self, field: str, step: Step = None, *, cells: Cells = None) -> "Multifidelity":
-        """Control-variate estimates for a field with controls: `.mean()`, `.variance()`, `.quantiles()`."""
+    def multifidelity(
+        self, field: str, step: Step = None, *, cells: Cells = None, snapshot: bool = True
+    ) -> "Multifidelity":
+        """Control-variate estimates for a field with controls: `.mean()`, `.variance()`, `.quantiles()`.
+
+        A snapshot is fetched whole, and outlives the server. With `snapshot=False` the server computes each
+        estimate when it is asked for, which is much faster for a large field.
+        """
         from fractile.multifidelity.remote import from_study
 
-        return from_study(self._client, field, step, cells)
+        return from_study(self._client, field, step, cells, snapshot=snapshot)
 
     def robustness(self, field: str, step: Step = None) -> "xarray.Dataset":
         """The least and greatest perturbed-law indices over (input, delta, order, *dims)."""
