@@ -1,1 +1,1 @@
-"""Readers of users' files. A new format of output is one module in `formats`, and of meshes in `meshes`."""
+"""Readers of users' files. A new format is one module: in `formats` for output, or in `mesh_formats`."""

@@ -1,97 +1,123 @@
-"""Reading the mesh files that a study names, and checking them against its fields."""
+"""Reads the mesh files that a study names, and fits them to its fields."""
 
-import io
-from collections.abc import Iterator, Mapping
-from contextlib import redirect_stderr, redirect_stdout
+import sys
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from fractile._shared.geometry import Mesh
-from fractile_protocol.errors import StudyError
+from fractile_protocol.errors import StudyError, UsageError
+from fractile_protocol.geometry import MeshSpec
 from fractile_protocol.study import FieldSpec
+from fractile_server.readers.element_types import DIMENSIONS, Ids, check_corners, in_vtk_order
+from fractile_server.readers.mesh_formats import mesh_format_of
+from fractile_server.readers.raw_mesh import Elements, RawMesh
+from fractile_server.readers.variables import LIBRARY_LOCK, FileError, blaming
 
-# meshio numbers a wedge's nodes as Gmsh does, which is inside out for VTK.
-_VTK_ORDER = {"wedge": [0, 2, 1, 3, 5, 4]}
+
+def _print_warning(text: str) -> None:
+    print(f"Warning: {text}", file=sys.stderr)
 
 
-def read_meshes(fields: Mapping[str, FieldSpec]) -> Iterator[tuple[str, Mesh]]:
+def read_meshes(
+    fields: Mapping[str, FieldSpec], warn: Callable[[str], None] = _print_warning
+) -> Iterator[tuple[str, Mesh]]:
     """The mesh of each field that has one."""
-    read = cache(_read)
+    read = cache(read_raw_mesh)
     for name, field in fields.items():
         if field.mesh:
             try:
-                mesh = _fit(read(Path(field.mesh.file)), field.cells, field.mesh.data)
-            except StudyError as error:
-                raise StudyError(f"fields.{name}.mesh: {field.mesh.file} {error}") from None
+                with blaming(field.mesh.file):
+                    mesh, doubt = _fit(read(Path(field.mesh.file)), field.shape[0], field.mesh)
+            except UsageError as error:
+                raise StudyError(f"fields.{name}.mesh: {error}") from None
+            if doubt:
+                warn(f"the values of {name!r} {doubt}")
             yield name, mesh
 
 
-def _read(path: Path) -> Any:
-    try:
-        import meshio
-    except ImportError:
-        raise StudyError("needs meshio to be read: pip install 'fractile[mesh]'") from None
-    if not path.is_file():
-        raise StudyError("is not a file. A relative path starts from the study file's folder.")
-    said = io.StringIO()
-    try:
-        with redirect_stdout(said), redirect_stderr(said):
-            return meshio.read(path)
-    except ImportError as error:
-        raise StudyError(f"is in a format that needs another package: pip install {error.name}") from None
-    except (Exception, SystemExit) as error:  # meshio's readers raise anything, or print and exit
-        cause = said.getvalue() if isinstance(error, SystemExit) else str(error) or type(error).__name__
-        raise StudyError(f"cannot be read as a mesh: {' '.join(cause.split())}") from None
+def read_raw_mesh(path: Path) -> RawMesh:
+    """A mesh as its file has it. Every element is of a known type, and on nodes that are there."""
+    with LIBRARY_LOCK, blaming(str(path)):
+        if not path.is_file():
+            raise FileError("is not a file. A relative path starts from the study file's folder.")
+        reader = mesh_format_of(path)
+        with blaming(str(path), reader.NAME):
+            raw = reader.read(path)
+        nodes, elements = raw.nodes, raw.elements
+        if nodes.ndim != 2 or not len(nodes) or not np.isfinite(nodes).all():
+            raise FileError("has no points, or some that are not finite")
+        if (unknown := elements.types[DIMENSIONS[elements.types] < 0]).size:
+            raise FileError(f"has cells of VTK's type {unknown[0]}, which cannot be drawn")
+        referred = np.concatenate([elements.connectivity, [0]])
+        if referred.min() < 0 or referred.max() >= len(nodes) or (elements.sizes < 1).any():
+            raise FileError("has cells that refer to points which it does not have")
+    return raw
 
 
-def _fit(mesh: Any, size: int, data: str | None) -> Mesh:
-    """The mesh as it carries a field of `size` values."""
-    from meshio._vtk_common import meshio_to_vtk_type
-
-    nodes = np.asarray(mesh.points, dtype=np.float64)
-    if nodes.ndim != 2 or not len(nodes) or not np.isfinite(nodes).all():
-        raise StudyError("has no points, or some that are not finite")
-    if nodes.shape[1] == 1:
-        nodes = np.column_stack([nodes, np.zeros(len(nodes))])
-    nodes = nodes[:, :3] if nodes[:, 2:3].any() else nodes[:, :2]
-    every = [block for block in mesh.cells if len(block)]
-    for block in every:
-        # meshio sorts polyhedra by their size, so values would land on the wrong ones.
-        if block.type not in meshio_to_vtk_type or block.type.startswith("polyhedron"):
-            raise StudyError(
-                f"has cells of type {block.type!r}, which are not supported: give its points alone"
+def _fit(raw: RawMesh, size: int, spec: MeshSpec) -> tuple[Mesh, str]:
+    """The mesh as it carries a field of `size` values, and what is doubtful about their order."""
+    on_nodes, chosen = _carriers(raw, size, spec.data)
+    numbers = raw.node_numbers if on_nodes else raw.elements.numbers
+    order, doubt = spec.order or raw.order, ""
+    if numbers is not None and (np.diff(numbers[chosen]) < 0).any():
+        if order == "number":
+            chosen = chosen[np.argsort(numbers[chosen], kind="stable")]
+        if spec.order is None:
+            doubt = (
+                f"are placed by {'number' if order == 'number' else 'the order of the file'} on the "
+                f"{'nodes' if on_nodes else 'elements'} of {Path(spec.file).name}, which does not list them "
+                'by number. Say which the solver follows, with order = "number" or order = "file" in its mesh.'
             )
-        if block.data.min() < 0 or block.data.max() >= len(nodes):
-            raise StudyError("has cells that refer to points which it does not have")
+    nodes, elements, faces = raw.nodes, raw.elements, raw.faces
+    if not on_nodes:
+        elements = elements.take(chosen)
+    elif len(elements.types):
+        elements = elements.take(_drawn(raw, every_node=size == len(nodes)))
+        rows = np.zeros(len(nodes), np.int64)
+        rows[chosen] = np.arange(size)
+        nodes, elements = nodes[chosen], elements._replace(connectivity=rows[elements.connectivity])
+    else:  # ParaView draws no point that is in no cell
+        nodes, elements = nodes[chosen], Elements.of_shape("vertex", np.arange(size)[:, None])
+    nodes = np.pad(nodes[:, :3], [(0, 0), (0, max(3 - nodes.shape[1], 0))])
+    nodes = np.ascontiguousarray(nodes if nodes[:, 2].any() else nodes[:, :2])
+    mesh = Mesh(nodes, elements.connectivity, np.cumsum(elements.sizes), elements.types, on_nodes, faces)
+    mesh = in_vtk_order(mesh)
+    check_corners(mesh)
+    return mesh, doubt
 
+
+def _carriers(raw: RawMesh, size: int, data: str | None) -> tuple[bool, Ids]:
+    """Whether the values lie on nodes, and the nodes or elements that they lie on."""
+    dimensions = DIMENSIONS[raw.elements.types]
     # Meshers add the faces and edges of the boundary, on which a solver has no values.
-    top = max((block.dim for block in every), default=0)
-    body = [block for block in every if block.dim == top]
-    blocks = next((some for some in (body, every) if sum(map(len, some)) == size), None)
-    on_nodes = data != "cell" and len(nodes) == size
-    if on_nodes and blocks and top and data is None:
-        raise StudyError(f'has {size:,} points and as many cells: say data = "point" or data = "cell"')
-    if on_nodes:
-        covered = np.zeros(size, dtype=bool)
-        for block in body:
-            covered[block.data] = True
-        blocks = [block for block in every if block.dim == top or not covered[block.data].all()]
-    elif data == "point" or blocks is None:
-        inner, whole = (sum(map(len, some)) for some in (body, every))
-        cells = f"{inner:,} cells" + f" ({whole:,} with those of lower dimension)" * (whole > inner)
-        wanted = f" of {data} data" if data else ""
-        raise StudyError(f"has {len(nodes):,} points and {cells}, but shape gives {size:,} values{wanted}")
-
-    tables = [(block.type, block.data[:, _VTK_ORDER.get(block.type, slice(None))]) for block in blocks]
-    tables = tables or [("vertex", np.arange(size)[:, None])]  # ParaView draws no point that is in no cell
-    counts = [len(table) for _, table in tables]
-    return Mesh(
-        nodes=np.ascontiguousarray(nodes),
-        connectivity=np.concatenate([table.ravel() for _, table in tables]).astype(np.int64),
-        offsets=np.cumsum(np.repeat([table.shape[1] for _, table in tables], counts), dtype=np.int64),
-        types=np.repeat([meshio_to_vtk_type[kind] for kind, _ in tables], counts).astype(np.uint8),
-        on_nodes=on_nodes,
+    body = np.flatnonzero(dimensions == dimensions.max(initial=0))
+    cells = next((some for some in (body, np.arange(len(dimensions))) if len(some) == size), None)
+    if data != "cell" and len(raw.nodes) == size:
+        if cells is not None and dimensions.max() and data is None:
+            raise FileError(f'has {size:,} points and as many cells: say data = "point" or data = "cell"')
+        return True, np.arange(size)
+    if data != "point" and cells is not None:
+        return False, cells
+    # They also keep points that only serve the geometry, such as the centre of an arc.
+    used = np.unique(raw.elements.take(body).connectivity)
+    if data != "cell" and len(used) == size and raw.faces is None:
+        return True, used
+    whole = f" ({len(dimensions):,} with those of lower dimension)" * (len(dimensions) > len(body))
+    wanted = f" of {data} data" if data else ""
+    raise FileError(
+        f"has {len(raw.nodes):,} points and {len(body):,} cells{whole}, but shape gives {size:,} values{wanted}"
     )
+
+
+def _drawn(raw: RawMesh, every_node: bool) -> Ids:
+    """The elements of the highest dimension, and with `every_node` any others that reach further nodes."""
+    elements = raw.elements
+    dimensions = DIMENSIONS[elements.types]
+    is_body = dimensions == dimensions.max()
+    covered = np.zeros(len(raw.nodes), bool)
+    covered[elements.connectivity[np.repeat(is_body, elements.sizes)]] = True
+    reaches_out = np.logical_or.reduceat(~covered[elements.connectivity], np.cumsum(elements.sizes) - elements.sizes)
+    return np.flatnonzero(is_body | (reaches_out & every_node))

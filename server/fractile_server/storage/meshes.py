@@ -38,7 +38,8 @@ def keep_meshes(folder: StateFolder) -> None:
                 log.info("%s is gone: %r keeps the copy of it in the state folder", path, name)
                 kept[name] = before[name]
                 folder.protect(kept[name])
-    for name, mesh in read_meshes({name: f for name, f in folder.study.fields.items() if name not in kept}):
+    unread = {name: field for name, field in folder.study.fields.items() if name not in kept}
+    for name, mesh in read_meshes(unread, folder.warnings.append):
         data = mesh.encode()
         kept[name] = _name(data)
         folder.write(kept[name], data)
