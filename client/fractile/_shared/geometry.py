@@ -8,6 +8,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from fractile._shared.axis_roles import TIME, role_of
+from fractile._shared.labels import STUDY, Coordinate
 from fractile_protocol.study import FieldSpec
 
 Floats = NDArray[np.float64]
@@ -101,6 +103,23 @@ class Geometry:
     @property
     def time_units(self) -> str:
         return self.spec.times.units if self.spec.times else ""
+
+    def declared_coordinates(self) -> list[Coordinate]:
+        """Those of the dims to which the study file gives any."""
+        found = []
+        for axis, dim in enumerate(self.dims):
+            if given := self.spec.coordinates.get(dim):
+                values, role = self.coordinates[dim], role_of(dim, {"units": given.units})
+                found.append(
+                    Coordinate(dim, (axis,), values, given.units, given.calendar or "", role, True, STUDY)
+                )
+        return found
+
+    def declared_times(self) -> Coordinate | None:
+        given = self.spec.times
+        if given is None or self.times is None:
+            return None
+        return Coordinate("time", (0,), self.times, given.units, given.calendar or "", TIME, origin=STUDY)
 
     @property
     def points(self) -> Floats | None:

@@ -11,6 +11,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+STUDY = "the study"  # the origin of the labels that its file declares
+
 
 @dataclass(frozen=True, eq=False)
 class Coordinate:

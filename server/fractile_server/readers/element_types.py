@@ -74,7 +74,9 @@ DIMENSIONS = np.full(256, -1, np.int8)  # by type; -1 for those that cannot be d
 DIMENSIONS[[VERTEX, 2]] = 0
 DIMENSIONS[[3, POLYLINE, 21, 35, 68, 75]] = 1
 DIMENSIONS[[5, 6, POLYGON, 8, 9, 22, 23, 28, 30, 34, 69, 70, 76, 77]] = 2
-DIMENSIONS[[*range(10, 17), *range(24, 28), 29, 31, 32, 33, 37, POLYHEDRON, *range(71, 75), *range(78, 82)]] = 3
+DIMENSIONS[
+    [*range(10, 17), *range(24, 28), 29, 31, 32, 33, 37, POLYHEDRON, *range(71, 75), *range(78, 82)]
+] = 3
 
 
 def vtk_type(shape: str, nodes: int) -> int:
@@ -92,7 +94,7 @@ def vtk_type(shape: str, nodes: int) -> int:
 
 
 def in_vtk_order(mesh: Mesh) -> Mesh:
-    """The mesh with the nodes of each element as VTK 9.7 orders them, so that solids have positive volumes."""
+    """The mesh with each element's nodes as VTK 9.7 orders them, so that solids have positive volumes."""
     sizes, types = np.diff(mesh.offsets, prepend=0), mesh.types.copy()
     connectivity, kept = mesh.connectivity.copy(), np.ones(len(mesh.connectivity), bool)
     nodes = np.pad(mesh.nodes, [(0, 0), (0, 3 - mesh.nodes.shape[1])])

@@ -69,7 +69,7 @@ def _fit(raw: RawMesh, size: int, spec: MeshSpec) -> tuple[Mesh, str]:
             doubt = (
                 f"are placed by {'number' if order == 'number' else 'the order of the file'} on the "
                 f"{'nodes' if on_nodes else 'elements'} of {Path(spec.file).name}, which does not list them "
-                'by number. Say which the solver follows, with order = "number" or order = "file" in its mesh.'
+                'by number. Say which the solver follows: order = "number" or order = "file" in its mesh.'
             )
     nodes, elements, faces = raw.nodes, raw.elements, raw.faces
     if not on_nodes:
@@ -106,10 +106,8 @@ def _carriers(raw: RawMesh, size: int, data: str | None) -> tuple[bool, Ids]:
     if data != "cell" and len(used) == size and raw.faces is None:
         return True, used
     whole = f" ({len(dimensions):,} with those of lower dimension)" * (len(dimensions) > len(body))
-    wanted = f" of {data} data" if data else ""
-    raise FileError(
-        f"has {len(raw.nodes):,} points and {len(body):,} cells{whole}, but shape gives {size:,} values{wanted}"
-    )
+    wanted = f"{size:,} values" + (f" of {data} data" if data else "")
+    raise FileError(f"has {len(raw.nodes):,} points and {len(body):,} cells{whole}, but shape gives {wanted}")
 
 
 def _drawn(raw: RawMesh, every_node: bool) -> Ids:
@@ -119,5 +117,7 @@ def _drawn(raw: RawMesh, every_node: bool) -> Ids:
     is_body = dimensions == dimensions.max()
     covered = np.zeros(len(raw.nodes), bool)
     covered[elements.connectivity[np.repeat(is_body, elements.sizes)]] = True
-    reaches_out = np.logical_or.reduceat(~covered[elements.connectivity], np.cumsum(elements.sizes) - elements.sizes)
+    reaches_out = np.logical_or.reduceat(
+        ~covered[elements.connectivity], np.cumsum(elements.sizes) - elements.sizes
+    )
     return np.flatnonzero(is_body | (reaches_out & every_node))

@@ -98,7 +98,7 @@ def _xml_reader(path: Path) -> Any:
     from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
     if b"</VTKFile>" not in _tail(path):
-        raise FileError(f"is cut short: {path.name} does not end in </VTKFile>")
+        raise FileError(f"is cut short: there is no </VTKFile> at the end of {path.name}")
     if path.suffix.lower() == ".vtm":  # the reader passes over a block whose file is missing
         for name in filter(None, (entry.get("file") for entry in ElementTree.parse(path).iter("DataSet"))):
             if not (path.parent / name).is_file():

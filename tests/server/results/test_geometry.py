@@ -102,7 +102,7 @@ def test_point_and_cell_data_keep_the_order_of_the_file(plate):
         (3, '{ file = "plate.vtu", data = "point" }', "3 values of point data"),
         (6, '"absent.vtu"', "is not a file"),
         (6, '"study.toml"', "cannot be read as a mesh"),
-        (6, '"cut.vtu"', "cannot be read as a mesh"),
+        (6, '"cut.vtu"', "is cut short"),
         (3, '"ring.vtu"', "as many cells"),
     ],
 )

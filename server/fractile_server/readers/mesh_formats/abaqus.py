@@ -90,7 +90,9 @@ def _assemble(bodies: list[_Body]) -> RawMesh:
         places.append(_placed(table[:, 1:], body.placement))
         for block in body.blocks:
             assert block.numbers is not None
-            blocks.append(block._replace(connectivity=first + block.connectivity, numbers=first + block.numbers))
+            blocks.append(
+                block._replace(connectivity=first + block.connectivity, numbers=first + block.numbers)
+            )
     return RawMesh.numbered(np.concatenate(places), np.concatenate(numbers), Elements.join(blocks))
 
 

@@ -45,7 +45,9 @@ def read(path: Path) -> RawMesh:
 
 def _exodus(file: Any) -> RawMesh:
     held = file.variables
-    axes = held["coord"][:] if "coord" in held else [held[f"coord{x}"][:] for x in "xyz" if f"coord{x}" in held]
+    axes = (
+        held["coord"][:] if "coord" in held else [held[f"coord{x}"][:] for x in "xyz" if f"coord{x}" in held]
+    )
     nodes = np.column_stack(list(axes)).astype(np.float64)
     if any(name.startswith("facconn") for name in held):
         raise FileError("has polyhedra, which are read only from VTK files")

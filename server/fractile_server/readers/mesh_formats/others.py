@@ -36,11 +36,15 @@ def read(path: Path) -> RawMesh:
         raise FileError("has nodes in local coordinate systems: write them in the basic one")
     numbers = getattr(mesh, "cells_id", [None] * len(mesh.cells))
     blocks = [_block(block, own) for block, own in zip(mesh.cells, numbers, strict=True) if len(block)]
-    return RawMesh(np.asarray(mesh.points, np.float64), Elements.join(blocks), getattr(mesh, "points_id", None))
+    return RawMesh(
+        np.asarray(mesh.points, np.float64), Elements.join(blocks), getattr(mesh, "points_id", None)
+    )
 
 
 def _block(block: Any, numbers: Any) -> Elements:
     shape = re.sub(r"\d+$", "", block.type)
     if shape == "polyhedron" or shape.startswith("VTK_"):  # meshio sorts polyhedra by their size
-        raise FileError(f"has cells of type {block.type}, which are read only from VTK files: pip install vtk")
+        raise FileError(
+            f"has cells of type {block.type}, which are read only from VTK files: pip install vtk"
+        )
     return Elements.of_shape(shape, np.asarray(block.data), numbers)

@@ -60,7 +60,7 @@ def _elements(topology: Element, arrays: list[NDArray[Any]]) -> Elements:
     name = topology.get("TopologyType") or topology.get("Type") or ""
     if name.lower() != "mixed":
         shape, size = _shape(name)
-        size = int(topology.get("NodesPerElement") or (arrays[0].shape[-1] if not size else size))
+        size = int(topology.get("NodesPerElement") or size or arrays[0].shape[-1])
         return Elements.of_shape(shape, arrays[0].reshape(-1, size))
     stream, at = arrays[0].astype(np.int64).ravel().tolist(), 0
     types, sizes, nodes = [], [], []
@@ -109,4 +109,6 @@ def _data(item: Element, root: Element, path: Path) -> NDArray[Any]:
             return np.asarray(file[dataset]).reshape(shape)
     kind = {"Int": "i", "UInt": "u"}.get(item.get("NumberType") or item.get("DataType") or "", "f")
     dtype = f"{'>' if item.get('Endian') == 'Big' else '<'}{kind}{item.get('Precision', 4)}"
-    return np.fromfile(path.parent / name, dtype, int(np.prod(shape)), offset=int(item.get("Seek", 0))).reshape(shape)
+    return np.fromfile(
+        path.parent / name, dtype, int(np.prod(shape)), offset=int(item.get("Seek", 0))
+    ).reshape(shape)

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fractile._shared.axis_roles import COMPONENT, DIRECTIONS, LATITUDE, LONGITUDE, TEMPORAL, role_of
+from fractile._shared.axis_roles import COMPONENT, DIRECTIONS, LATITUDE, LONGITUDE, TEMPORAL
 from fractile._shared.geometry import Geometry
-from fractile._shared.labels import Coordinate, Labels
+from fractile._shared.labels import STUDY, Coordinate, Labels
 from fractile_protocol.unit_spellings import same_units
 from fractile_server.readers.output.arrays import LabelledArray
 from fractile_server.readers.output.axes import AxisRoles
@@ -22,7 +22,7 @@ from fractile_server.readers.output.findings import Findings
 from fractile_server.readers.output.times import in_units_of
 from fractile_server.readers.variables import is_named
 
-_STUDY, _MESH = "the study", "the study's mesh"
+_MESH = "the study's mesh"
 _NEAR = 0.01  # the share of the least distance between two coordinates by which a file may be off
 _SCREEN_HEIGHT = 10.0  # metres. Models give "near-surface" fields at 1.5 or 2 m, and these are pooled.
 
@@ -54,7 +54,7 @@ class _Pair(NamedTuple):
         """Other coordinates, such as the nodes of a mesh that deforms, may differ between members."""
         known = self.expected
         is_fixed = known.primary or known.is_text or known.role in (LATITUDE, LONGITUDE)
-        return is_fixed and (known.origin == _STUDY or known.role not in TEMPORAL)
+        return is_fixed and (known.origin == STUDY or known.role not in TEMPORAL)
 
 
 class CellAligner:
@@ -85,7 +85,7 @@ class CellAligner:
     def _check_units(self, units: str, where: str) -> None:
         labels = self._labels
         expected, origin = (
-            (self._spec.units, _STUDY) if self._spec.units else (labels.units, labels.units_origin)
+            (self._spec.units, STUDY) if self._spec.units else (labels.units, labels.units_origin)
         )
         if not same_units(units, expected):
             self._findings.refuse("units", f"{where} is in {units!r}, and {origin} in {expected!r}")
@@ -190,18 +190,13 @@ class CellAligner:
 
 def _declared_coordinates(geometry: Geometry) -> Iterator[Coordinate]:
     spec = geometry.spec
-    for axis, dim in enumerate(spec.dims or ()):
-        if given := spec.coordinates.get(dim):
-            role, calendar = role_of(dim, {"units": given.units}), given.calendar or ""
-            yield Coordinate(
-                dim, (axis,), geometry.coordinates[dim], given.units, calendar, role, True, _STUDY
-            )
+    yield from geometry.declared_coordinates()
     if geometry.points is not None:
         for name, along in zip("xyz", geometry.points.T, strict=False):
             yield Coordinate(name, (0,), along, role=name.upper(), origin=_MESH)
     if spec.components:
         names = np.char.lower(np.array(spec.components))
-        yield Coordinate(COMPONENT, (len(spec.shape),), names, role=COMPONENT, primary=True, origin=_STUDY)
+        yield Coordinate(COMPONENT, (len(spec.shape),), names, role=COMPONENT, primary=True, origin=STUDY)
 
 
 def _on_field(coordinate: Coordinate, roles: AxisRoles) -> Coordinate | None:

@@ -6,9 +6,10 @@ from contextlib import closing, contextmanager
 from typing import TypeVar
 
 from fractile._http import Client, field_path
+from fractile._results.coordinates import fetch_labels
 from fractile._shared.geometry import Geometry
 from fractile._shared.labels import Labels
-from fractile_protocol.errors import RefusedError, UnavailableError, UsageError
+from fractile_protocol.errors import RefusedError, UnavailableError
 from fractile_protocol.study import FieldSpec
 from fractile_server.readers.output.reader import OutputReader, ReadOptions
 
@@ -27,20 +28,13 @@ def checked_reader(
     """
     geometry = Geometry(spec, client.mesh(options.field) if client and spec.mesh else None)
     for _ in range(_TRIES):
-        stored = _fetch(client, options.field)
+        stored = fetch_labels(client, options.field) if client else None
         with closing(OutputReader(options, geometry, Labels.decode(stored or b""))) as reader:
             checked = check(reader)
             if client is None or stored is None or _publish(client, options.field, reader, stored):
                 yield reader, checked
                 return
     raise UnavailableError(f"other pushes keep changing the labels of {options.field!r}: try again")
-
-
-def _fetch(client: Client | None, field: str) -> bytes | None:
-    try:
-        return client.request("GET", field_path(field, "labels")).content if client else None
-    except UsageError:  # a server of release 0.1 keeps none
-        return None
 
 
 def _publish(client: Client, field: str, reader: OutputReader, stored: bytes) -> bool:

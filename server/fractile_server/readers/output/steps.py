@@ -65,12 +65,7 @@ class StepAligner:
         self._spec, self._labels, self._findings = spec, labels, findings
         self._steps = spec.steps if step is None else (step,)
         self._rows = [spec.step_index[each] for each in self._steps]
-        self._declared = None
-        if spec.times and geometry.times is not None:
-            units, calendar = spec.times.units, spec.times.calendar or ""
-            self._declared = Coordinate(
-                "time", (0,), geometry.times, units, calendar, TIME, origin="the study"
-            )
+        self._declared = geometry.declared_times()
 
     def align(self, files: Sequence[Records]) -> list[int | None]:
         """The step of each record of a member's files in turn, or None for one that is left out."""

@@ -4,10 +4,12 @@ Only floats have a fill value, NaN. A fill value of 0 would turn counts of 0 int
 """
 
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fractile._results.dataset import DatasetLayout
 from fractile._results.reader import Results
@@ -18,7 +20,7 @@ _CHUNK_VALUES = 1 << 20
 
 
 def write_netcdf(results: Results, path: Path) -> str:
-    """Returns the warnings that it wrote."""
+    """Write a NetCDF-4 file, and return the warnings that it holds."""
     import netCDF4
 
     layout = DatasetLayout(results)
@@ -26,9 +28,9 @@ def write_netcdf(results: Results, path: Path) -> str:
         with netCDF4.Dataset(path, "w") as file:
             for dim, size in layout.sizes.items():
                 file.createDimension(dim, size)
-            for name, (dim, values, attrs) in (layout.coordinates | layout.members).items():
+            for name, dims, values, attrs in _constants(layout):
                 kind: Any = str if values.dtype.kind == "U" else values.dtype
-                stored = file.createVariable(name, kind, (dim,))
+                stored = file.createVariable(name, kind, dims)
                 stored[:] = values
                 stored.setncatts(attrs)
             for variable in layout.variables:
@@ -46,7 +48,7 @@ def write_netcdf(results: Results, path: Path) -> str:
 
 
 def write_zarr(results: Results, path: Path) -> str:
-    """In format 2, which every Zarr library reads. Returns the warnings that it wrote."""
+    """Write a store in format 2, which every Zarr library reads, and return the warnings that it holds."""
     try:
         import zarr
     except ImportError:
@@ -66,8 +68,8 @@ def write_zarr(results: Results, path: Path) -> str:
             config={"write_empty_chunks": fill is None},  # with no fill value, an absent chunk is undefined
         )
 
-    for name, (dim, values, attrs) in (layout.coordinates | layout.members).items():
-        stored = create(name, (dim,), values.dtype, (min(len(values), _CHUNK_VALUES),), None)
+    for name, dims, values, attrs in _constants(layout):
+        stored = create(name, dims, values.dtype, _chunks(values.shape), None)
         stored[:] = values
         stored.update_attributes({key: np.asarray(value).tolist() for key, value in attrs.items()})
     arrays: dict[Variable, Any] = {}
@@ -86,8 +88,13 @@ def write_zarr(results: Results, path: Path) -> str:
     return str(provenance["warnings"])
 
 
+def _constants(layout: DatasetLayout) -> Iterator[tuple[str, tuple[str, ...], NDArray[Any], dict[str, Any]]]:
+    for name, (dims, values, attrs) in (layout.coordinates | layout.members).items():
+        yield name, (dims,) if isinstance(dims, str) else dims, values, attrs
+
+
 def _chunks(block: tuple[int, ...]) -> tuple[int, ...]:
-    """Within what is written at once, so that no chunk is written twice."""
+    """The shape of a chunk. It fits in the block that is written at once, so no chunk is written twice."""
     chunks = list(block)
     for axis in range(len(chunks)):
         chunks[axis] = max(1, min(chunks[axis], _CHUNK_VALUES // math.prod(chunks[axis + 1 :])))
