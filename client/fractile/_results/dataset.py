@@ -1,17 +1,21 @@
 """A study's results as one CF dataset: the names of its variables and dims, and their coordinates."""
 
+import hashlib
 import itertools
 import re
 import unicodedata
 import warnings
 from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fractile._results.coordinates import cf_attributes, is_monotonic
 from fractile._results.reader import FieldResults, Results
 from fractile._results.variables import Axis, Source, Variable
+from fractile._shared.labels import STUDY, Coordinate
 from fractile_protocol.study import COMPONENT
 
 if TYPE_CHECKING:
@@ -21,9 +25,9 @@ _STATES = ("done", "running", "incomplete", "absent", "diverged", "excluded")
 
 
 class Constant(NamedTuple):
-    """A small variable along one dim, which is held whole."""
+    """A coordinate or a table of the members, which is held whole."""
 
-    dim: str
+    dim: str | tuple[str, ...]
     values: NDArray[Any]
     attrs: dict[str, Any]
 
@@ -63,6 +67,7 @@ class DatasetLayout:
         self._names = Names()
         self._shared: dict[Hashable, str] = {}
         self._stepped: set[Source] = set()
+        self._auxiliaries: dict[str, dict[str, tuple[str, ...]]] = {f.name: {} for f in results.fields}
         sources = [(field, source) for field in results.fields for source in field.sources]
         # Names go first to those that scripts count on: the plain maps, "quantile" and the user's dims.
         for field, source in sources:
@@ -79,7 +84,8 @@ class DatasetLayout:
                 variable.dims = (*(self._axis(field, axis) for axis in variable.axes), *steps, *cells)
                 self.variables.append(variable)
         for field in results.fields:
-            self._place_on_mesh(field, grids[field])
+            for each in field.coordinates:
+                self._place(field, each, tuple(grids[field][axis] for axis in each.axes))
         self._add_members()
         self._link_counts()
 
@@ -96,7 +102,8 @@ class DatasetLayout:
 
     def attributes(self, variable: Variable) -> dict[str, Any]:
         """Those of a variable in a file, where it must name its auxiliary coordinates."""
-        along = [name for name, each in self.coordinates.items() if name != each.dim in variable.dims]
+        own = self._auxiliaries[variable.attrs["field"]]
+        along = [name for name, dims in own.items() if set(dims) <= set(variable.dims)]
         return variable.attrs | ({"coordinates": " ".join(along)} if along else {})
 
     def provenance(self) -> dict[str, Any]:
@@ -119,7 +126,8 @@ class DatasetLayout:
         self.coordinates[name] = Constant(dim, np.asarray(values), attrs)
 
     def _auxiliary(self, field: FieldResults, wish: str) -> str:
-        return self._names.claim(wish, f"{field.name}_{wish}".replace(" ", "_"))  # CF lists them with spaces
+        """The name of an auxiliary coordinate. It has no space, since CF lists these with spaces."""
+        return self._names.claim(*(name.replace(" ", "_") for name in (wish, f"{field.name}_{wish}")))
 
     def _axis(self, field: FieldResults, axis: Axis) -> str:
         dim, new = self._dim(field, axis.name, len(axis.labels), ("axis", axis.labels, axis.units))
@@ -136,37 +144,38 @@ class DatasetLayout:
         wishes = spec.dims or tuple(f"{field.name}_{dim}" for dim in geometry.dims)
         if geometry.mesh and not spec.dims:
             wishes = ("point" if geometry.mesh.on_nodes else "cell",)
-        dims = []
-        for wish, size in zip(wishes, spec.shape, strict=True):
-            given = spec.coordinates.get(wish)
-            dim, new = self._dim(field, wish, size, ("grid", given, spec.mesh))
-            if new and given:
-                self._label(dim, dim, geometry.coordinates[wish], wish, given.units)
-            dims.append(dim)
-        return tuple(dims)
+        return tuple(
+            self._dim(field, wish, size, ("grid", spec.coordinates.get(wish), spec.mesh))[0]
+            for wish, size in zip(wishes, spec.shape, strict=True)
+        )
 
-    def _place_on_mesh(self, field: FieldResults, dims: tuple[str, ...]) -> None:
-        points = field.geometry.points
-        if points is not None and all(each.dim != dims[0] for each in self.coordinates.values()):
-            for axis, values in zip("xyz", points.T, strict=False):
-                self._label(self._auxiliary(field, axis), dims[0], values, axis, field.geometry.point_units)
+    def _place(self, field: FieldResults, coordinate: Coordinate, dims: tuple[str, ...]) -> None:
+        """Add one of a field's coordinates, unless another field has added the same."""
+        digest = hashlib.sha256(coordinate.values.tobytes()).digest()
+        key = dims, coordinate.name, coordinate.units, coordinate.calendar, digest
+        if key not in self._shared:
+            is_own = coordinate.origin == STUDY or (dims == (coordinate.name,) and is_monotonic(coordinate))
+            names_dim = coordinate.primary and is_own and dims[0] not in self.coordinates
+            self._shared[key] = name = dims[0] if names_dim else self._auxiliary(field, coordinate.name)
+            self.coordinates[name] = Constant(dims, coordinate.values, cf_attributes(coordinate, names_dim))
+        if self._shared[key] not in dims:
+            self._auxiliaries[field.name][self._shared[key]] = dims
 
     def _steps(self, field: FieldResults, source: Source) -> tuple[str, ...]:
-        spec, times = field.spec, field.geometry.times
-        if spec.steps == (0,) and times is None:
+        spec, times = field.spec, field.times
+        if spec.steps == (0,) and spec.times is None:
             return ()
         self._stepped.add(source)
         prefix = "" if source.steps == spec.steps else f"{source.scope}_"
         if times is not None:
-            times = times[[spec.step_index[step] for step in source.steps]]
-        key = "steps", source.steps, None if times is None else times.tobytes(), field.geometry.time_units
-        dim, new = self._dim(field, f"{prefix}step", len(source.steps), key)
+            values = times.values[[spec.step_index[step] for step in source.steps]]
+            times = replace(times, name=f"{prefix}time", values=values)
+        declared = spec.times and times and (times.values.tobytes(), times.units, times.calendar)
+        dim, new = self._dim(field, f"{prefix}step", len(source.steps), ("steps", source.steps, declared))
         if new:
             self._label(dim, dim, source.steps, "step")
-            if times is not None:
-                self._label(
-                    self._auxiliary(field, f"{prefix}time"), dim, times, "time", field.geometry.time_units
-                )
+        if times is not None:
+            self._place(field, times, (dim,))
         return (dim,)
 
     def _chosen_cells(self, field: FieldResults, source: Source) -> tuple[str, ...]:
@@ -182,7 +191,7 @@ class DatasetLayout:
             return  # NetCDF takes a size of 0 for an unlimited dim
         dim = self._names.claim("member")
         self.sizes[dim] = len(items)
-        self._label(dim, dim, [item["member"] for item in items], "member")
+        self._label(dim, dim, [item["member"] for item in items], "member", "1")
         self.coordinates[dim].attrs["standard_name"] = "realization"
         states = np.array([_STATES.index(item["state"]) for item in items], dtype=np.int8)
         flags = {"flag_values": np.arange(len(_STATES), dtype=np.int8), "flag_meanings": " ".join(_STATES)}
