@@ -10,9 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fractile._http import Client
+from fractile._results.coordinates import cell_coordinates, fetch_labels, step_times
 from fractile._results.sources import field_sources
 from fractile._results.variables import FieldReader, Ids, Source, Variable
 from fractile._shared.geometry import Geometry, Mesh
+from fractile._shared.labels import Labels
 from fractile_protocol.errors import UsageError, choices
 from fractile_protocol.study import parse_study
 
@@ -21,9 +23,11 @@ _OWING = ("running", "incomplete", "absent")  # the states of members that have 
 
 
 class FieldResults:
-    def __init__(self, reader: FieldReader, mesh: Mesh | None) -> None:
+    def __init__(self, reader: FieldReader, mesh: Mesh | None, labels: Labels) -> None:
         self.name, self.spec = reader.name, reader.spec
         self.geometry = Geometry(self.spec, mesh)
+        self.coordinates = cell_coordinates(self.geometry, labels)
+        self.times = step_times(self.geometry, labels)
         self.sources = list(field_sources(reader))
         self.doubts = reader.doubts
 
@@ -105,7 +109,8 @@ class Results:
             if spec.mesh and (spec.mesh, spec.cells) not in meshes:
                 meshes[spec.mesh, spec.cells] = client.mesh(name)
             reader = FieldReader(client, self.info, definition, name, float(confidence), asked[0], asked[1])
-            self.fields.append(FieldResults(reader, meshes.get((spec.mesh, spec.cells))))
+            labels = Labels.decode(fetch_labels(client, name) or b"")
+            self.fields.append(FieldResults(reader, meshes.get((spec.mesh, spec.cells)), labels))
         if any(asked) and all(field.spec.estimator != "sketch" for field in self.fields):
             raise UsageError('other orders and thresholds need a field with estimator = "sketch"')
         self.members = client.members()
