@@ -1,9 +1,11 @@
 """`fractile demo`"""
 
+import math
 import os
 import shlex
 import shutil
 import signal
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -17,8 +19,8 @@ if TYPE_CHECKING:
     from fractile_server.launcher.server_process import ServerProcess
 
 _MARK = ".fractile-demo"
-_OPENING = "/#scale=log&cell=7250"  # the plume spans decades; that cell lies at its edge
-_RESULTS, _PICTURE = "results.nc", "plume.png"
+_OPENING = "/#scale=log&cell=7250"  # the plume spans decades, and that cell lies at its edge
+_RESULTS, _PICTURE, _SENSITIVITY = "results.nc", "plume.png", "sensitivity.png"
 
 
 def demo(
@@ -36,8 +38,8 @@ def demo(
     from fractile_server.launcher.server_process import ServerProcess
 
     out = console()
-    _make_fresh(folder)
-    for number in (signal.SIGTERM, signal.SIGHUP):  # as Ctrl-C, so that the server is not left behind
+    _clear_folder(folder)
+    for number in (signal.SIGTERM, signal.SIGHUP):  # act as on Ctrl-C, so that the server stops too
         if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, signal.default_int_handler)
     study_file = folder / "study.toml"
@@ -47,8 +49,11 @@ def demo(
         url = read_settings(server.connection, "FRACTILE_URL")["FRACTILE_URL"] + _OPENING
         out.print(f"Dashboard: {url}")
         probes = _run_members(study_file, server.connection, members, seed)
-        _report(study, probes)
-        _save(study, folder)
+        # The report gives the warnings once, so the calls that follow need not repeat them.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            _report(study, probes)
+            _report_sensitivity(study)
+            _save(study, folder)
         if stay:
             _stay(server, url)
     again = ["fractile", "serve", str(study_file), "--state", str(server.state)]
@@ -57,13 +62,15 @@ def demo(
 
 def _save(study: "Study", folder: Path) -> None:
     from fractile_server.results.export import export
-    from fractile_server.results.plots import PlotOptions, plot
+    from fractile_server.results.plots import figure
 
-    export(study, folder / _RESULTS)
-    plot(study, folder / _PICTURE, PlotOptions(log=True))
-    console().print(
-        f"\nEvery map, for xarray:  {folder / _RESULTS}\nA picture:              {folder / _PICTURE}"
-    )
+    export(study, folder / _RESULTS, warn=lambda line: None)
+    for name, options in ((_PICTURE, {"log": True}), (_SENSITIVITY, {"statistic": "total"})):
+        figure(study._client, None, **options).savefig(folder / name, dpi=160)
+    out = console()
+    out.print(f"\nEvery map, for xarray:  {folder / _RESULTS}")
+    out.print(f"The quantiles:          {folder / _PICTURE}")
+    out.print(f"Each input's share:     {folder / _SENSITIVITY}")
 
 
 def _stay(server: "ServerProcess", url: str) -> None:
@@ -76,7 +83,7 @@ def _stay(server: "ServerProcess", url: str) -> None:
         raise UnavailableError(f"the server has failed: see {server.log}")
 
 
-def _make_fresh(folder: Path) -> None:
+def _clear_folder(folder: Path) -> None:
     """Clear away what an earlier demo made, and nothing else."""
     from fractile_server.storage.folder import is_served
 
@@ -85,7 +92,7 @@ def _make_fresh(folder: Path) -> None:
             raise UsageError(f"a server is still using {folder}: stop it, or choose another --folder")
         if (folder / _MARK).exists():
             shutil.rmtree(folder / "state", ignore_errors=True)
-            for name in (_RESULTS, _PICTURE):
+            for name in (_RESULTS, _PICTURE, _SENSITIVITY):
                 (folder / name).unlink(missing_ok=True)
         elif folder.exists() and any(folder.iterdir()):
             raise UsageError(f"{folder} has files that are not the demo's: choose another --folder")
@@ -96,7 +103,7 @@ def _make_fresh(folder: Path) -> None:
 
 
 def _run_members(study_file: Path, connection: Path, members: int, seed: int) -> "Map":
-    """Returns each member's values at the probes."""
+    """Run the members in parallel, and return each one's values at the probes."""
     import multiprocessing
     from concurrent.futures import ProcessPoolExecutor
     from functools import partial
@@ -138,3 +145,23 @@ def _report(study: "Study", probes: "Map") -> None:
                 str(probe), str(order), f"{ours:.4g}", f"{exact:.4g}", f"{(ours - exact) / values.std():+.3f}"
             )
     out.print(table)
+
+
+def _report_sensitivity(study: "Study") -> None:
+    """Print each input's share of the variance at the probes, and then the study's warnings."""
+    from rich.table import Table
+
+    from fractile_server.demo import plume
+
+    out, found = console(), study.sensitivity("concentration", plume.STEPS - 1)
+    out.print("\nThe share of the variance that is due to each input alone, from the same members:\n")
+    table = Table("cell (y, x)", *found["input"].values, "unexplained", box=None)
+    for y, x in plume.PROBES:
+        cell = found.isel(y=y, x=x)
+        shares = *cell["first_order"].values, float(cell["unexplained"])
+        table.add_row(str((y, x)), *("-" if math.isnan(share) else f"{share:.1%}" for share in shares))
+    out.print(table)
+    if said := study.info()["warnings"]:
+        out.print("\nFew members reach the cells outside the plume. A study says when its maps are doubtful:")
+    for line in said:
+        out.print(f"  Warning: {line}")

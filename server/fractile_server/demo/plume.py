@@ -16,12 +16,8 @@ SPACING = 25.0  # m
 STEPS = 10
 INTERVAL = 100.0  # s between outputs
 STACK = (40, 12)
-PROBES = (
-    (40, 30),
-    (40, 70),
-    (46, 50),
-    (32, 90),
-)  # the cells whose raw values the demo keeps, to check itself
+# The demo keeps the raw values of these cells, to check the streamed quantiles against exact ones.
+PROBES = (40, 30), (40, 70), (46, 50), (32, 90)
 _MIXING_HEIGHT = 100.0  # m
 
 STUDY = f"""\
@@ -70,6 +66,9 @@ bounds = [15.0, 45.0]
 law = "lognormal"
 mu = 5.3
 sigma = 0.3
+
+[sensitivity]           # which input drives each cell
+steps = {list(range(1, STEPS, 2))}
 """
 
 
@@ -78,11 +77,12 @@ def solve(inputs: Mapping[str, float]) -> Iterator[NDArray[np.float64]]:
     angle = math.radians(inputs["direction"])
     along, across = (inputs["speed"] * part / SPACING for part in (math.cos(angle), math.sin(angle)))
     mixing = inputs["diffusivity"] / SPACING**2
-    outflow = along + abs(across) + 4 * mixing  # 1/s; upwind steps shorter than its inverse stay positive
+    outflow = along + abs(across) + 4 * mixing  # the share of a cell's content that leaves in a second
+    # The concentration stays positive as long as less than all of it leaves in one time step.
     substeps = math.ceil(INTERVAL * outflow / 0.9)
     dt = INTERVAL / substeps
     source = 1000 * inputs["release"] * dt / (SPACING**2 * _MIXING_HEIGHT)
-    padded = np.zeros((SHAPE[0] + 2, SHAPE[1] + 2))  # clean air all round
+    padded = np.zeros((SHAPE[0] + 2, SHAPE[1] + 2))  # the border is clean air
     inner = padded[1:-1, 1:-1]
     for _ in range(STEPS):
         for _ in range(substeps):
