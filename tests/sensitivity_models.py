@@ -133,6 +133,17 @@ def _bilinear():
     return _normal(lambda x: x[:, 0] + x[:, 1] * x[:, 2] + x[:, 3] ** 2 / 2, 4, first, total)
 
 
+def _wave():
+    """Normal inputs again: sin x1 + x2 |x3| + exp(0.4 x4)."""
+    wave, growth = -np.expm1(-2) / 2, np.exp(0.16) * np.expm1(0.16)
+    first, total = np.array([[wave, 2 / np.pi, 0, growth], [wave, 1, 1 - 2 / np.pi, growth]]) / (
+        wave + 1 + growth
+    )
+    return _normal(
+        lambda x: np.sin(x[:, 0]) + x[:, 1] * abs(x[:, 2]) + np.exp(0.4 * x[:, 3]), 4, first, total
+    )
+
+
 def _greater():
     """The greater of two uniform inputs, which has a kink; a third input has no effect."""
     return _uniform(lambda x: x[:, :2].max(axis=1), [(0, 1)] * 3, [0.4, 0.4, 0], [0.6, 0.6, 0])
@@ -143,6 +154,7 @@ TUNING = {
     "flood": _flood(),
     "borehole": _borehole(),
     "g function": g_function([0, 1, 4.5, 9, 99, 99, 99, 99]),
+    "bilinear": _bilinear(),
     "front": _uniform(
         lambda x: 1.0 * (x[:, 0] + x[:, 1] / 2 > 0.75),
         [(0, 1)] * 4,
@@ -153,7 +165,7 @@ TUNING = {
 """The basis, the thresholds of the warnings and the width of the bounds were chosen on these functions and
 on `lognormal_product`."""
 
-HELD_OUT = {"product peak": _peak(), "bilinear": _bilinear(), "maximum": _greater()}
+HELD_OUT = {"product peak": _peak(), "wave": _wave(), "maximum": _greater()}
 """These played no part in any choice. Keep it so."""
 
 

@@ -11,6 +11,7 @@ from fractile_protocol.inputs import InputSpec, Scope
 from fractile_protocol.schema import Count, Distinct, Name
 
 MOST_INPUTS = 50
+MOST_TERMS = 1000
 _DEFAULT_TERMS = 100
 
 
@@ -18,7 +19,9 @@ class SensitivitySpec(Scope):
     """`[sensitivity]`: the share of each cell's variance that is due to each input."""
 
     inputs: Annotated[tuple[Name, ...], Field(min_length=1), Distinct] | None = None
-    terms: Annotated[Count, Field(le=1000)] | None = None  # the most that the fitted polynomial may have
+    terms: Annotated[Count, Field(le=MOST_TERMS)] | None = (
+        None  # the most that the fitted polynomial may have
+    )
 
     def most_terms(self, inputs: int) -> int:
         """By default, there is always room for the square of each input."""

@@ -30,7 +30,7 @@ UNEXPLAINED_LIMIT = 0.05
 KURTOSIS_LIMIT = 10.0
 """Above this excess kurtosis, the members have probably not seen the values that make up the variance."""
 
-_BOUNDS = "approximate: four standard errors, and the unexplained share on the upper side"
+_BOUNDS = "approximate: five standard errors or more, and the unexplained share on the upper side"
 _share = partial(MapSpec, power=0, bank="sensitivity")
 
 MAPS = (

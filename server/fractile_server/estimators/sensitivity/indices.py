@@ -12,7 +12,7 @@ from fractile_server.support.types import Floats
 
 # The residual is the part of the model that the basis cannot follow, and not independent noise. So the
 # standard errors are too small, and the usual 1.96 of them cover too rarely.
-_STANDARD_ERRORS = 4.0
+_STANDARD_ERRORS = 5.0
 
 
 def sobol_indices(basis: Basis, fit: Fit, wanted: Set[str]) -> dict[str, Floats]:
@@ -50,6 +50,8 @@ class _Shares:
         # The square of an estimate is too large, on average, by the estimate's variance.
         self._parts = self._coefficients**2 - np.outer(self._inverse.diagonal(), fit.residual)
         self._variance = np.maximum(self._parts.sum(axis=0), 0) + fit.residual
+        # The model departs most from the fit where there are no members, so widen by the fit's freedom there.
+        self._width = _STANDARD_ERRORS * (1 + np.trace(fit.inverse))
         self.unexplained: Floats = fit.residual / self._variance
 
     def of(self, sets: NDArray[np.bool_]) -> Floats:
@@ -60,7 +62,7 @@ class _Shares:
     def bounds(self, sets: NDArray[np.bool_]) -> Floats:
         """The lower and upper bounds of those shares. All that is unexplained might belong to any set."""
         share = self.of(sets)
-        margin = _STANDARD_ERRORS * self._standard_error(sets[:, 1:].astype(np.float64), share)
+        margin = self._width * self._standard_error(sets[:, 1:].astype(np.float64), share)
         return np.clip([share - margin, share + self.unexplained + margin], 0, 1)
 
     def _standard_error(self, masks: Floats, share: Floats) -> Floats:

@@ -31,9 +31,10 @@ def input_warnings(names: Sequence[str], recurrences: Sequence[Recurrence], rank
             "the declared law. The indices are those under the declared laws, so the fit extrapolates: "
             "correct the [inputs] tables, or run the members that are missing"
         )
-    centred = table[:2] - table[:2].mean(axis=2, keepdims=True)
-    norms = np.linalg.norm(centred, axis=2, keepdims=True)
-    columns = np.divide(centred, norms, out=np.zeros_like(centred), where=norms > 1e-6).reshape(-1, members)
+    # Each input's two polynomials are made orthonormal over these very members (Pillai's trace).
+    linear, square = table[:2] - table[:2].mean(axis=2, keepdims=True)
+    linear = _normalised(linear)
+    columns = np.vstack([linear, _normalised(square - linear * (square * linear).sum(axis=1, keepdims=True))])
     correlations = (columns @ columns.T).reshape(2, len(names), 2, len(names))
     first, second = np.triu_indices(len(names), 1)
     if pairs := _beyond_chance((correlations**2).sum(axis=(0, 2))[first, second], members):
@@ -44,6 +45,12 @@ def input_warnings(names: Sequence[str], recurrences: Sequence[Recurrence], rank
             "pair in sensitivity.inputs"
         )
     return lines
+
+
+def _normalised(rows: Floats) -> Floats:
+    """Rows of length 1. One that is 0 but for rounding becomes 0."""
+    norms = np.linalg.norm(rows, axis=1, keepdims=True)
+    return np.divide(rows, norms, out=np.zeros_like(rows), where=norms > 1e-6)
 
 
 def _beyond_chance(squares: Floats, members: int) -> list[int]:

@@ -17,6 +17,7 @@ from fractile_server.storage.journal import Registration
 from fractile_server.support.types import Floats
 
 _BLOCK = 4096  # members whose terms are held at a time
+_CACHED_BYTES = 8 << 20  # of the normal equations of recent sets of members
 _LEVELS = 4096  # the most levels of a discrete law that its polynomials are built on
 _CHECKED = 20_000  # members whose inputs are compared with their laws
 
@@ -57,7 +58,7 @@ class Regressors:
         self._everyone = -1, self._sum  # how many members there were, and their G
         # The ranks of a member say hello one after another, and the pieces of a map share their sets.
         self.ticket_terms = lru_cache(64)(self._ticket_terms)
-        self.least_squares = lru_cache(32)(self._least_squares)
+        self.least_squares = lru_cache(max(_CACHED_BYTES // self._sum.nbytes, 1))(self._least_squares)
         self.warnings = lru_cache(4)(self._warnings)
 
     def check(self, inputs: Mapping[str, float]) -> None:

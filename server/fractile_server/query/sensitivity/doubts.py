@@ -7,6 +7,7 @@ import numpy as np
 
 from fractile_protocol.copula import correlations
 from fractile_protocol.maps.sensitivity import KURTOSIS_LIMIT, Reason
+from fractile_protocol.sensitivity import MOST_TERMS
 from fractile_protocol.study import StudySpec
 from fractile_server.estimators.sensitivity.fit import MEMBERS_FOR_A_TERM, least_members
 from fractile_server.members.sensitivity import Regressors
@@ -68,10 +69,11 @@ def study_warnings(study: StudySpec, regressors: Regressors, members: int) -> li
     lines = []
     if regressors.basis.additive:
         count = len(regressors.inputs)
+        needed = 1 + 4 * count + math.comb(count, 2)  # single inputs up to degree 4 come before the pairs
         lines.append(
             f"sensitivity: the fit has no room for the interactions of {count} inputs, so it gives "
-            "first-order indices and no totals, and interactions show as unexplained. They take "
-            f"terms = {1 + 4 * count + math.comb(count, 2)}, or fewer sensitivity.inputs"
+            "first-order indices and no totals, and interactions show as unexplained. Totals take fewer "
+            f"sensitivity.inputs{f', or terms = {needed}' * (needed <= MOST_TERMS)}"
         )
     for pair in correlations(study.inputs):
         for name, other in (pair, pair[::-1]):
