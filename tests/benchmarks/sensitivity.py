@@ -1,0 +1,149 @@
+"""Sobol' indices: their error beside SALib's, the cover of their bounds, their warnings and their speed."""
+
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from fractile_protocol.maps.sensitivity import DOUBTFUL
+from fractile_server.estimators.sensitivity.basis import Basis
+from fractile_server.estimators.sensitivity.sums import ChaosAccumulator
+from sensitivity_models import HELD_OUT, TUNING, g_function
+from sensitivity_study import coverage, errors, repeated_fits
+from servers import Server
+
+RUNS = 1000
+COMPARED = ("Ishigami", "flood", "borehole", "g function", "front")
+SIZES = (100, 300, 1000)
+
+
+def _streamed(model, repeats):
+    """Ensembles of `RUNS` members through a real server. Each has a step of its own, and so its own fit."""
+    study = f"fields.y = {{ shape = [], steps = {repeats} }}\n[sensitivity]\n{model.tables()}"
+    drawn = model.draw(np.random.default_rng(0).random((repeats * RUNS, len(model.inputs))))
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        server = Server(Path(folder), study)
+        try:
+            for member, (x, y) in enumerate(zip(drawn, model.function(drawn), strict=True)):
+                with server.connect(member, dict(zip(model.inputs, x, strict=True))) as run:
+                    run.push("y", y, member // RUNS)
+            return errors(
+                model, {name: server.study.series("y", 0, name).T for name in ("first_order", "total")}
+            )
+        finally:
+            server.discard()
+
+
+def _saltelli(model, repeats):
+    """SALib's estimator on its own design, a scrambled Sobol' sequence, with at least as many runs."""
+    from SALib.analyze import sobol
+    from SALib.sample.sobol import sample
+
+    count = len(model.inputs)
+    problem = {"num_vars": count, "names": list(model.inputs), "bounds": [[0, 1]] * count}
+    found = []
+    with warnings.catch_warnings(action="ignore"):  # it prefers a power of two
+        for seed in range(repeats):
+            ranks = sample(problem, -(-RUNS // (count + 2)), calc_second_order=False, seed=seed)
+            values = model.function(model.draw(ranks))
+            found.append(sobol.analyze(problem, values, calc_second_order=False, num_resamples=2, seed=seed))
+    keys = {"first_order": "S1", "total": "ST"}
+    return errors(model, {name: np.array([each[key] for each in found]).T for name, key in keys.items()})
+
+
+def _held_out(model, members, repeats):
+    fits = repeated_fits(model, members, repeats)
+    misses = np.vstack([fits["first_order"] - model.first[:, None], fits["total"] - model.total[:, None]])
+    wrong = abs(misses).max(axis=0) > 0.05
+    flags = fits["sensitivity_reasons"].astype(int)
+    return {
+        "errors": errors(model, fits),
+        "coverage": coverage(model, fits),
+        "doubtful": float(np.mean(flags & DOUBTFUL != 0)),
+        "wrong": int(wrong.sum()),
+        "unwarned": int((wrong & (flags == 0)).sum()),
+    }
+
+
+def _fold(cells, members):
+    """The fold takes turns with a bare pass over the same state, so that both meet the same load."""
+    accumulator = ChaosAccumulator(Basis.choose("abc", 100).names)
+    accumulator.prepare()
+    state, generator = np.ones((1, cells, len(accumulator.rows), 1)), np.random.default_rng(0)
+    words, fold, bare = state.view(np.uint64), 0.0, 0.0
+    for _ in range(members):
+        values, terms = generator.standard_normal(cells), generator.standard_normal(len(accumulator.rows))
+        start = time.process_time()
+        accumulator.update(state, 0, None, values, terms)
+        middle = time.process_time()
+        np.add(words, np.uint64(0), words)
+        fold, bare = fold + middle - start, bare + time.process_time() - middle
+    return {"bytes": state[0, 0].nbytes, "rate": cells * members / fold, "of_bare": bare / fold}
+
+
+def _read(cells):
+    """Seconds to read all the maps, and a prediction, from a server that has enough members for its fit."""
+    model, generator = TUNING["Ishigami"], np.random.default_rng(0)
+    drawn, slope = model.draw(generator.random((300, 3))), np.linspace(0, 1, cells)
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        server = Server(Path(folder), f"fields.y.shape = [{cells}]\n[sensitivity]\n{model.tables()}")
+        try:
+            for member, (x, y) in enumerate(zip(drawn, model.function(drawn), strict=True)):
+                inputs = dict(zip(model.inputs, x, strict=True))
+                with server.connect(member, inputs) as run:
+                    run.push("y", y + x[2] * slope)
+            server.study.sensitivity("y", cells=0)  # so that the imports are done
+            start = time.perf_counter()
+            server.study.sensitivity("y")
+            middle = time.perf_counter()
+            server.study.predict("y", inputs)
+            return {"maps": middle - start, "prediction": time.perf_counter() - middle}
+        finally:
+            server.discard()
+
+
+def measure(streamed=10, repeats=100, cells=100_000):
+    others = HELD_OUT | {"g function, a = 0, 0, 1, 3": g_function([0, 0, 1, 3])}
+    return {
+        "compared": {
+            name: (_streamed(TUNING[name], streamed), _saltelli(TUNING[name], repeats)) for name in COMPARED
+        },
+        "held_out": {
+            (name, size): _held_out(model, size, repeats) for name, model in others.items() for size in SIZES
+        },
+        "fold": _fold(cells, 40),
+        "read": _read(cells),
+        "sizes": (streamed, repeats, cells),
+    }
+
+
+def report(found):
+    streamed, repeats, cells = found["sizes"]
+    lines = [
+        f"RMSE of the first-order / total indices at {RUNS:,} runs, over {streamed} ensembles through a "
+        f"server and {repeats} for SALib:\n",
+        "| Function | Fractile | SALib, Saltelli |\n|---|---|---|",
+    ]
+    for name, both in found["compared"].items():
+        lines.append(
+            f"| {name} | " + " | ".join(f"{first:.4f} / {total:.4f}" for first, total in both) + " |"
+        )
+    lines += [
+        f"\nFunctions that played no part in tuning, over {repeats} ensembles:\n",
+        "| Function | Members | RMSE | Within the bounds | Flagged doubtful | Wrong by over 0.05 "
+        "| Of those, with no warning |\n|---|---|---|---|---|---|---|",
+    ]
+    for (name, size), row in found["held_out"].items():
+        error, cover = "{:.3f} / {:.3f}".format(*row["errors"]), "{:.0%} / {:.0%}".format(*row["coverage"])
+        flagged = f"{row['doubtful']:.0%} | {row['wrong']} | {row['unwarned']}"
+        lines.append(f"| {name} | {size:,} | {error} | {cover} | {flagged} |")
+    fold, read = found["fold"], found["read"]
+    lines.append(
+        f"\nWith three inputs and {cells:,} cells, the state takes {fold['bytes']} bytes a cell. The fold "
+        f"takes {fold['rate'] / 1e6:.1f} million values a second, {fold['of_bare']:.2f} of the speed of a "
+        f"bare pass. Reading every map takes {read['maps']:.2f} s, and a prediction "
+        f"{read['prediction']:.2f} s."
+    )
+    return "\n".join(lines)
