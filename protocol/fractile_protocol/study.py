@@ -1,8 +1,8 @@
 """The definition of a study, as its file gives it."""
 
 import math
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from functools import cached_property, lru_cache
 from typing import Annotated, Any, Self
 
 from pydantic import Field, ValidationError, field_serializer, field_validator, model_validator
@@ -17,11 +17,19 @@ from fractile_protocol.schema import Count, Distinct, Index, Name, Number, Order
 from fractile_protocol.sensitivity import SensitivitySpec
 from fractile_protocol.source import SourceSpec
 
-ESTIMATORS = ("rm-density", "rm", "rmm")
+ESTIMATORS = ("rm-density", "sketch", "rm", "rmm")
+SKETCH_SIZE = 32
 COMPONENT = "component"  # the name of a vector field's last axis
 _MAGNITUDE = "_magnitude"
 
 Bound = Annotated[float, Field(strict=True)]
+
+
+@lru_cache(32)
+def _first_steps(count: int) -> tuple[int, ...]:
+    """Fields share these tuples and the integers in them, which take 40 MB for a million steps."""
+    size = 1 << (count - 1).bit_length()
+    return tuple(range(count)) if count == size else _first_steps(size)[:count]
 
 
 class FieldSpec(Table):
@@ -44,6 +52,7 @@ class FieldSpec(Table):
     estimator: Annotated[str, one_of("estimator", ESTIMATORS)] = "rm-density"
     gamma: Annotated[Number, Field(gt=0, le=1)] | Annotated[str, one_of("gamma", ("linear",))] | None = None
     gain: Annotated[Number, Field(gt=0)] | None = None
+    sketch_size: Annotated[Count, Field(ge=8, le=256, multiple_of=2)] = SKETCH_SIZE
     statistics: Annotated[tuple[Annotated[str, one_of("statistic", STATISTICS)], ...], Distinct] = (
         "mean",
         "variance",
@@ -58,14 +67,14 @@ class FieldSpec(Table):
     grid: GridSpec | None = None
     source: SourceSpec | None = None
 
-    @field_validator("steps", mode="before")
+    @field_validator("steps", mode="wrap")
     @classmethod
-    def _count_steps(cls, steps: object) -> object:
+    def _count_steps(cls, steps: object, check_list: Callable[[object], object]) -> object:
         if type(steps) is int and 1 <= steps <= limits.STEPS:
-            return tuple(range(steps))
+            return _first_steps(steps)
         if not isinstance(steps, list | tuple):
             raise ValueError(f"give a count from 1 to {limits.STEPS:,} or a list such as [0, 10, 20]")
-        return steps
+        return check_list(steps)
 
     @field_validator("valid_range", mode="before")
     @classmethod
@@ -95,8 +104,10 @@ class FieldSpec(Table):
             raise ValueError(f"shape has more than the limit of {limits.CELLS:,} cells: split the field")
         if self.dims is not None and len(self.dims) != len(self.shape):
             raise ValueError(f"dims names {len(self.dims)} axes but shape has {len(self.shape)}")
-        if self.estimator == "rm-density" and (self.gamma is not None or self.gain is not None):
-            raise ValueError('gamma and gain go with estimator = "rm" or "rmm"; "rm-density" sets its own')
+        if self.estimator not in ("rm", "rmm") and (self.gamma is not None or self.gain is not None):
+            raise ValueError(f'gamma and gain go with estimator = "rm" or "rmm", not "{self.estimator}"')
+        if self.estimator != "sketch" and self.sketch_size != SKETCH_SIZE:
+            raise ValueError(f'sketch_size goes with estimator = "sketch", not "{self.estimator}"')
         self._check_geometry()
         return self
 
