@@ -45,19 +45,23 @@ def in_transit(server: str, inputs: dict[str, Array]) -> xarray.Dataset:
 
 
 def plot(result: xarray.Dataset, path: Path) -> None:
-    figure = Figure(figsize=(10, 4), layout="constrained")
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
     for axes, title, prefix in zip(
         panels, ("quantile", "superquantile"), ("", "superquantile_"), strict=True
     ):
         for number, name in enumerate(LAWS):
-            curves = result.sel(input=name)
-            axes.plot(result.delta, curves[f"{prefix}pli_max"], "^-", color=f"C{number}", label=name)
-            axes.plot(result.delta, curves[f"{prefix}pli_min"], "v-", color=f"C{number}")
+            for end in ("min", "max"):
+                pli, stderr = (result[f"{prefix}pli_{end}{kind}"].sel(input=name) for kind in ("", "_stderr"))
+                colour, label = f"C{number}", name if end == "max" else None
+                axes.plot(result.delta, pli, "o-", ms=4, color=colour, label=label)
+                axes.fill_between(
+                    result.delta, pli - 2 * stderr, pli + 2 * stderr, color=colour, alpha=0.2, lw=0
+                )
         axes.set(title=f"0.95 {title} of the height", xlabel="Fisher-Rao distance δ")
         axes.grid(alpha=0.3)
-    panels[0].set_ylabel("least and greatest PLI")
-    panels[0].legend()
+    panels[0].set_ylabel("least and greatest PLI, ± 2 stderr")
+    panels[0].legend(ncols=4, columnspacing=1)
     figure.savefig(path)
 
 
@@ -79,8 +83,8 @@ def main() -> None:
         result = robustness.analyse(height(inputs), inputs, LAWS, **STUDY["robustness"])
     result = result.sel(order=0.95, drop=True)
     print(f"quantile {result.base_quantile:.3f} m, superquantile {result.base_superquantile:.3f} m")
-    table = result[["pli_min", "pli_max", "effective_size", "law_max"]].to_dataframe()
-    print(table.round({"pli_min": 3, "pli_max": 3, "effective_size": 0}).to_string())
+    table = result[["pli_min", "pli_max", "pli_max_stderr", "effective_size", "law_max"]].to_dataframe()
+    print(table.round({"pli_min": 3, "pli_max": 3, "pli_max_stderr": 4, "effective_size": 0}).to_string())
     plot(result, options.plot)
 
 

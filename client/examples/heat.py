@@ -1,4 +1,4 @@
-"""The mean heat in a rod, from a fine solver and one that is 35 times cheaper (Mycek 2024).
+"""The temperature along a rod, from a fine solver and two cheap ones (after Mycek 2024).
 
 From arrays, with no server:
 
@@ -9,10 +9,12 @@ In transit:
     fractile serve heat.toml --state heat-state &
     python heat.py --server heat-state/connection.env
 
-A pilot gives a plan for the budget. The study then estimates a scalar, the integral of the temperature at
-t = 0.5, and a field, the temperature along the rod. The coarse solver has none of the short waves, which
-cancel in the integral but not at a point: it is an excellent control for the scalar and a weak one for the
-field.
+A pilot gives a plan for the budget. The study then estimates a field, the temperature at t = 0.5, and a
+scalar, its integral. It draws the field's maps and their gain in heat.png.
+
+The coarse solver of the lecture is 35 times cheaper than the fine one. It lacks the short waves, which cancel
+in the integral but not at a point, so it is an excellent control for the scalar and a weak one for the field.
+The medium solver is 12 times cheaper and has the waves that matter.
 
 The lecture's slides swap the definitions of G and I and omit the factor 2 of the Fourier coefficients. Both
 are corrected here, which gives the mean that the slides state, 41.98.
@@ -20,12 +22,14 @@ are corrected here, which gives the mean that the slides state, 41.98.
 
 import argparse
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 import fractile
-from fractile.multifidelity import Multifidelity, from_arrays, plan
+from fractile.multifidelity import Multifidelity, Plan, from_arrays, plan
 
 Array = NDArray[np.float64]
 
@@ -88,24 +92,53 @@ class Solver:
 
 
 FINE, COARSE = Solver(modes=21, nodes=100), Solver(modes=3, nodes=20)
+CONTROLS = {"medium": Solver(modes=9, nodes=20), "coarse": COARSE}
 
 
-def in_transit(server: str, inputs: Array, pairs: int) -> tuple[Multifidelity, Multifidelity]:
+def runs_of(best: Plan) -> dict[str, int]:
+    """How many members run each control. The pairs come first, and run them all."""
+    return {name: best.pairs + best.extras.get(name, 0) for name in CONTROLS}
+
+
+def in_transit(server: str, inputs: Array, best: Plan) -> list[Multifidelity]:
+    runs = runs_of(best)
     for member, x in enumerate(inputs):
-        paired = member < pairs
         with fractile.connect(server, member) as run:
-            run.push("heat", FINE.heat(x) if paired else None, controls={"coarse": COARSE.heat(x)})
-            fine = FINE.temperature(x) if paired else None
-            run.push("temperature", fine, controls={"coarse": COARSE.temperature(x)})
+            for field, solve in (("temperature", Solver.temperature), ("heat", Solver.heat)):
+                controls = {
+                    name: solve(solver, x) for name, solver in CONTROLS.items() if member < runs[name]
+                }
+                run.push(field, solve(FINE, x) if member < best.pairs else None, controls=controls)
     with fractile.Study(server) as study:
-        return study.multifidelity("heat"), study.multifidelity("temperature")
+        return [study.multifidelity("temperature"), study.multifidelity("heat")]
 
 
-def in_memory(inputs: Array, pairs: int) -> tuple[Multifidelity, Multifidelity]:
-    return (
-        from_arrays(FINE.heat(inputs[:pairs]), {"coarse": COARSE.heat(inputs)}),
-        from_arrays(FINE.temperature(inputs[:pairs]), {"coarse": COARSE.temperature(inputs)}),
+def in_memory(inputs: Array, best: Plan) -> list[Multifidelity]:
+    return [
+        from_arrays(
+            solve(FINE, inputs[: best.pairs]),
+            {name: solve(CONTROLS[name], inputs[:count]) for name, count in runs_of(best).items()},
+        )
+        for solve in (Solver.temperature, Solver.heat)
+    ]
+
+
+def plot(temperature: Multifidelity, path: Path) -> None:
+    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    band, gain = figure.subplots(1, 2, width_ratios=[3, 2])
+    mean, quantiles = temperature.mean(), temperature.quantiles()
+    band.fill_between(
+        POINTS, *temperature.mean(coefficients={}).interval(), color="0.8", lw=0, label="fine runs alone"
     )
+    band.fill_between(POINTS, *mean.interval(), color="C0", lw=0, label="with the cheap runs")
+    band.set(title="95% interval of the mean temperature", xlabel="x", xmargin=0)
+    band.legend(ncols=2, loc="lower center")
+    band.set_ylim(bottom=1.4 * band.get_ylim()[0])
+    gain.plot(POINTS, mean.gain, label="mean")
+    gain.plot(POINTS, quantiles.gain[temperature.orders.index(0.5)], label="median")
+    gain.set(title="Gain: the ratio of the variances", xlabel="x", xmargin=0, ylim=(0, 1.3 * mean.gain.max()))
+    gain.legend(ncols=2, loc="upper center")
+    figure.savefig(path)
 
 
 def main() -> None:
@@ -113,38 +146,41 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--server", help="the connection.env of a server of heat.toml")
-    parser.add_argument("--budget", type=float, default=150, help="in runs of the fine solver")
+    parser.add_argument("--budget", type=float, default=500, help="in runs of the fine solver")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--plot", type=Path, default=Path("heat.png"))
     options = parser.parse_args()
     rng = np.random.default_rng(options.seed)
 
     trial = draw(rng, 50)
-    pilot = from_arrays(FINE.heat(trial), {"coarse": COARSE.heat(trial)})
-    best = plan(pilot, {"coarse": COARSE.cost / FINE.cost}, budget=options.budget)
-    extras = best.extras.get("coarse", 0)
-    print(f"plan: {best.pairs} pairs and {extras} coarse runs, for a gain of {best.gain:.1f} at equal cost")
+    pilot = from_arrays(
+        FINE.temperature(trial), {name: one.temperature(trial) for name, one in CONTROLS.items()}
+    )
+    costs = {name: solver.cost / FINE.cost for name, solver in CONTROLS.items()}
+    best = plan(pilot, costs, budget=options.budget, min_pairs=int(options.budget / 5))
+    print(
+        f"plan: {best.pairs} pairs and extra runs {best.extras}, for a gain of {best.gain:.1f} at equal cost"
+    )
 
-    inputs = draw(rng, best.pairs + extras)
-    heat, temperature = (
-        in_transit(options.server, inputs, best.pairs) if options.server else in_memory(inputs, best.pairs)
+    inputs = draw(rng, max(runs_of(best).values()))
+    temperature, heat = (
+        in_transit(options.server, inputs, best) if options.server else in_memory(inputs, best)
     )
     print(f"mean heat: exactly {FINE.mean_heat():.3f}")
     for label, estimate in (
         ("fine runs alone", heat.mean(coefficients={})),
-        ("with the coarse runs", heat.mean()),
-        ("with the exact coarse mean", heat.mean(known={"coarse": COARSE.mean_heat()})),
+        ("with the cheap runs", heat.mean()),
+        (
+            "with their exact means",
+            heat.mean(known={name: one.mean_heat() for name, one in CONTROLS.items()}),
+        ),
     ):
-        print(f"  {label:27}{estimate.value:8.3f} ± {estimate.stderr:.3f}")
+        print(f"  {label:24}{estimate.value:8.3f} ± {estimate.stderr:.3f}")
 
-    mean, quantiles = temperature.mean(), temperature.quantiles()
-    print("temperature:    x       mean     R²   gain   0.95 quantile")
-    for cell in range(4, len(POINTS), 11):
-        print(
-            f"{POINTS[cell]:17.2f} {mean.value[cell]:6.1f} ± {mean.stderr[cell]:4.1f} {mean.r2[cell]:5.2f}"
-            f" {mean.gain[cell]:5.1f} {quantiles.value[-1, cell]:7.0f} ± {quantiles.stderr[-1, cell]:.0f}"
-        )
-    for reason, cells in mean.reasons.items():
-        print(f"in {cells.sum()} cells, {reason}")
+    print("temperature: the median gain along the rod, over the same fine runs alone")
+    for name in ("mean", "variance", "quantiles"):
+        print(f"  {name:24}{np.median(getattr(temperature, name)().gain):8.1f}")
+    plot(temperature, options.plot)
 
 
 if __name__ == "__main__":
