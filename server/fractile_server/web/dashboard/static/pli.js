@@ -9,6 +9,35 @@ import { caption, sentence } from "./text.js";
 const COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"];
 const colourOf = (place) => COLOURS[place % COLOURS.length];
 
+/** The least or greatest index of one input, over a band of two standard errors on each side. */
+function curveWithBand(deltas, input, end, color) {
+  const name = literal(input.name);
+  // The law at distance 0 is the declared one, whose index is exactly 0.
+  const [x, y, stderr] = [deltas, input[`pli_${end}`], input[`pli_${end}_stderr`]].map((row) => [0, ...row]);
+  const known = [...x.keys()].filter((at) => Number.isFinite(y[at]) && Number.isFinite(stderr[at]));
+  const back = [...known].reverse();
+  const band = {
+    x: [...known, ...back].map((at) => x[at]),
+    y: [...known.map((at) => y[at] + 2 * stderr[at]), ...back.map((at) => y[at] - 2 * stderr[at])],
+    mode: "none",
+    fill: "toself",
+    fillcolor: tint(color, 0.16),
+    hoverinfo: "skip",
+  };
+  const curve = {
+    name,
+    x,
+    y,
+    customdata: stderr.map((error) => (Number.isFinite(error) ? ` ± ${(200 * error).toFixed(2)}%` : "")),
+    text: ["the declared law", ...input[`law_${end}`]].map(literal),
+    mode: "lines+markers",
+    line: { color, width: 2 },
+    marker: { size: 5 },
+    hovertemplate: `<b>%{y:+.2%}</b>%{customdata} at δ = %{x}<br>${name} ~ %{text}<extra></extra>`,
+  };
+  return [band, curve];
+}
+
 export function drawPli(panel, answer, field, selection, change) {
   panel.label(
     `Perturbed-law indices of quantile ${selection.order}`,
@@ -19,23 +48,9 @@ export function drawPli(panel, answer, field, selection, change) {
     return panel.annotate([], [shortcuts(robustnessOf(field), selection, change)]);
   }
   if (answer.empty) return panel.blank("No data yet.");
-  const traces = answer.inputs.flatMap((input, place) => {
-    const color = colourOf(place);
-    const name = literal(input.name);
-    const isWhole = ![...input.pli_min, ...input.pli_max].includes(null);
-    return ["min", "max"].map((end) => ({
-      name,
-      x: [0, ...answer.deltas],
-      y: [0, ...input[`pli_${end}`]], // the law at distance 0 is the declared one
-      text: ["the declared law", ...input[`law_${end}`]].map(literal),
-      mode: "lines+markers",
-      line: { color, width: 2 },
-      marker: { size: 5 },
-      fill: end === "max" && isWhole ? "tonexty" : "none",
-      fillcolor: tint(color, 0.06),
-      hovertemplate: `<b>%{y:+.2%}</b> at δ = %{x}<br>${name} ~ %{text}<extra></extra>`,
-    }));
-  });
+  const traces = answer.inputs.flatMap((input, place) =>
+    ["min", "max"].flatMap((end) => curveWithBand(answer.deltas, input, end, colourOf(place))),
+  );
   render(panel.plot, traces, {
     height: isNarrow(panel.plot) ? 280 : 310,
     legend: answer.inputs.map(({ name }, place) => [name, colourOf(place), "line"]),
@@ -43,5 +58,9 @@ export function drawPli(panel, answer, field, selection, change) {
     xaxis: axis("Fisher–Rao distance δ", { range: [0, 1.02 * answer.deltas.at(-1)] }),
     yaxis: axis("change of the quantile", { tickformat: "~%", zeroline: true, zerolinecolor: "#9aa3b2" }),
   });
-  panel.annotate(answer.notes.map(sentence));
+  const unbounded = answer.inputs.some((input) => !input.pli_max_stderr.every(Number.isFinite));
+  panel.annotate(answer.notes.map(sentence), [
+    "Bands: two standard errors. An index whose band holds 0 may be noise." +
+      (unbounded ? " Where there is no band, the members are too few to give one." : ""),
+  ]);
 }
