@@ -70,10 +70,17 @@ def analyse(
         *perturbations.size_warnings(views, sizes, perturbations.needed_size(levels)),
         *perturbations.balance_warnings(views, len(y), sums, squares),
         *unreached,
+        *perturbations.dependence_warnings(_numeric(inputs, len(y)), laws),
     ]
     quantiles, superquantiles, errors, counts = np.array(estimates).swapaxes(0, 1)
     found = Estimates(quantiles, superquantiles, errors, counts, sizes)
     return announce(indices(views, levels.tolist(), found, (), cautions), stacklevel=2)
+
+
+def _numeric(inputs: Mapping[str, ArrayLike], members: int) -> dict[str, ArrayLike]:
+    """The inputs that have a number for each member. One that is not perturbed may hold anything."""
+    arrays = {name: np.asarray(values) for name, values in inputs.items()}
+    return {name: x for name, x in arrays.items() if x.shape == (members,) and x.dtype.kind in "fiub"}
 
 
 def _estimate(y: Array, w: Array, orders: Array) -> Array:

@@ -3,12 +3,14 @@
 The server and the analysis of arrays share this module. It is not part of the public interface.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from fractile.robustness._dependence import dependent_pairs
 from fractile.robustness._family import Array, Law
 from fractile.robustness._spheres import spheres
 
@@ -138,6 +140,16 @@ def size_warnings(views: Sequence[View], sizes: Array, needed: int) -> list[str]
         "run more members or lower delta"
         for name, found in short.items()
     ]
+
+
+def dependence_warnings(drawn: Mapping[str, ArrayLike], perturbed: Collection[str]) -> list[str]:
+    """The likelihood ratio of one input also changes the law of any other that depends on it."""
+    return [
+        f"robustness: the members' {first} and {second} are correlated (rank correlation {rank:.2f}), "
+        "but the method needs independent inputs; do not trust their PLI"
+        for first, second, rank in dependent_pairs(drawn)
+        if first in perturbed or second in perturbed
+    ][:3]
 
 
 def balance_warnings(views: Sequence[View], members: int, sums: Array, squares: Array) -> list[str]:

@@ -132,3 +132,18 @@ def test_the_flood_model_on_a_million_draws():
     least = [[-0.018, -0.081], [-0.024, -0.125], [-0.002, -0.010], [-0.002, -0.009]]
     greatest = [[0.019, 0.097], [0.024, 0.109], [0.002, 0.010], [0.002, 0.010]]
     assert_allclose([result.pli_min, result.pli_max], [least, greatest], rtol=0, atol=0.003)
+
+
+def test_an_input_that_is_correlated_with_a_perturbed_one_is_named():
+    a, noise = np.random.default_rng(0).normal(size=(2, 2000))
+    inputs = {"A": a, "B": 0.95 * a + 0.312 * noise, "soil": ["clay"] * 2000}
+    with pytest.warns(UserWarning, match="A and B are correlated"):
+        analyse(10 + a, inputs, {"A": law("normal", mu=0, sigma=1)}, 0.1, directions=8)
+
+
+def test_the_standard_error_of_a_pli_matches_its_scatter():
+    """The quantile of an exponential law is its scale times a constant, so the PLI is `exp(δ) − 1`."""
+    rng = np.random.default_rng(1)
+    results = [analyse(x, {"x": x}, UNIT, 0.1, orders=0.9) for x in rng.exponential(size=(60, 2000))]
+    pli, stderr = np.array([[one.pli_max.item(), one.pli_max_stderr.item()] for one in results]).T
+    assert np.sqrt((stderr**2).mean() / ((pli - np.expm1(0.1)) ** 2).mean()) == pytest.approx(1, abs=0.25)

@@ -126,21 +126,10 @@ class Weigher:
             lines += perturbations.size_warnings(self._views, self._sizes(), needed["robustness"])
             lines += perturbations.balance_warnings(self._views, self._members, self._sums, self._squares)
             lines += [line for name, reach in self._reaches.items() for line in reach(*self._drawn[name])]
-            lines += self._dependence_warnings()
+            names = [name for name in self._study.inputs if all(name in inputs for inputs in self._sample)]
+            drawn = {name: [inputs[name] for inputs in self._sample] for name in names}
+            lines += perturbations.dependence_warnings(drawn, self._ratios)
         return lines
-
-    def _dependence_warnings(self) -> list[str]:
-        """A likelihood ratio of one input changes the law of any other that depends on it."""
-        from fractile._laws import dependent_pairs
-
-        names = [name for name in self._study.inputs if all(name in inputs for inputs in self._sample)]
-        pairs = dependent_pairs({name: [inputs[name] for inputs in self._sample] for name in names})
-        return [
-            f"robustness: the members' {first} and {second} are correlated (rank correlation {rank:.2f}), "
-            "but the method needs independent inputs; do not trust their PLI"
-            for first, second, rank in pairs
-            if first in self._ratios or second in self._ratios
-        ][:3]
 
     def _perturb(self, name: str) -> None:
         from fractile.robustness import law_from_spec, perturbations
