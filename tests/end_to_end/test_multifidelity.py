@@ -20,16 +20,17 @@ pytestmark = pytest.mark.system
 EXAMPLES = Path(__file__).parents[2] / "client" / "examples"
 
 
-# A step for each seed; in `close`, for each order of arrival.
+# A step for each seed; in `close`, for each order of arrival and each sign of the control.
 STUDY = """
 [fields]
 rod = { shape = [3000], steps = 2, quantiles = [0.5], controls = ["coarse"] }
 one = { shape = [3000], steps = 2, quantiles = [0.5], controls = ["a"] }
 three = { shape = [3000], steps = 2, quantiles = [0.5], controls = ["a", "b", "c"] }
-close = { shape = [3000], steps = 3, controls = ["a"] }
+close = { shape = [3000], steps = 5, controls = ["a"] }
 useless = { shape = [1000], steps = 2, controls = ["a"] }
 u = { shape = [2, 3, 5], steps = 2, controls = ["a", "b"] }
 odd = { shape = [7], controls = ["a", "b"] }
+flow = { shape = [4], components = ["x", "y"], steps = 2, controls = ["a"] }
 bare = { shape = [] }
 """
 seeds = pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.soak)])
@@ -108,16 +109,17 @@ def test_intervals_of_the_mean_cover_with_fifty_pairs(server, seed, field, runs)
         assert 0.92 <= normal <= student <= 0.98
 
 
-def test_quantiles_gain_wherever_the_pairs_come(server):
+def test_quantiles_gain_wherever_the_pairs_come_and_whichever_way_the_control_goes(server):
     """The best coefficient gains 4.0 on empirical quantiles, so the margin over 3.5 needs many cells."""
-    rng = np.random.default_rng([0, 4])
+    rng, gains = np.random.default_rng([0, 4]), []
+    signs = 1, 1, 1, -1, np.resize([1, -1], 3000)
     for member in range(4000):
-        z = rng.standard_normal((3, 3000), np.float32)
+        z = rng.standard_normal((5, 3000), np.float32)
         with server.connect(member) as run:
-            for step, paired in enumerate((member < 200, member >= 3800, member % 20 == 7)):
+            for step, paired in enumerate((member < 200, member >= 3800, *[member % 20 == 7] * 3)):
                 y = follower(rng, z[step], 0.99) if paired else None
-                run.push("close", y, step, controls={"a": z[step]})
-    for step, label in enumerate(("first", "last", "mixed")):
+                run.push("close", y, step, controls={"a": signs[step] * z[step]})
+    for step, label in enumerate(("first", "last", "mixed", "falling", "either sign")):
         study = server.study.multifidelity("close", step)
         quantiles, truth = study.quantiles(), stats.norm.ppf(study.orders)[:, None]
         gain = error(server.study.quantiles("close", step), truth) / error(quantiles.value, truth)
@@ -129,6 +131,8 @@ def test_quantiles_gain_wherever_the_pairs_come(server):
         assert spread >= 8
         assert gain >= 3.5
         assert (covered > 0.9).all() and (np.diff(quantiles.value, axis=0) >= 0).all()
+        gains.append(gain)
+    assert gains[3:] == pytest.approx([gains[2]] * 2, rel=0.15)
 
 
 @pytest.mark.parametrize(("seed", "runs"), [(0, 600), pytest.param(1, 4000, marks=pytest.mark.soak)])
@@ -210,7 +214,34 @@ def test_controls_that_cannot_help_fall_back_and_say_why(server):
     assert mean.coefficients["a"][4] == pytest.approx(stats.linregress(a[9:60, 4], y[9:, 4]).slope)
 
 
+def test_the_estimates_of_a_vector_field_are_maps_like_any_other(server):
+    rng = np.random.default_rng(8)
+    y = rng.normal(size=(300, 4, 2))
+    control = follower(rng, y, 0.99) * [1, -1]
+    push(server, "flow", y[:60], {"a": control}, step=1)
+    study, expected = server.study, from_arrays(y[:60], {"a": control}).mean()
+    np.testing.assert_allclose(study.statistic("flow", "multifidelity_mean", 1), expected.value)
+    series = study.series("flow", 5, "multifidelity_mean_stderr")
+    np.testing.assert_allclose(series, [np.nan, expected.stderr[2, 1]])
+    snapshot, live = (study.multifidelity("flow", 1, snapshot=kept) for kept in (True, False))
+    quantiles = snapshot.quantiles()
+    assert live.shape == snapshot.shape == (4, 2) and (quantiles.gain[2] > 1.5).all()
+    np.testing.assert_array_equal(live.quantiles().interval(), quantiles.interval())
+    np.testing.assert_array_equal(live.mean(known={"a": 0}).value, snapshot.mean(known={"a": 0}).value)
+    assert plan(live, {"a": 0.01}, budget=100) == plan(snapshot, {"a": 0.01}, budget=100)
+    query = {"step": 1, "order": 0.75, "cells": "7,2"}
+    answer = server.http.get("/v1/fields/flow/statistics/multifidelity_quantiles", params=query).json()
+    assert (answer["axes"], answer["orders"], answer["count_min"]) == (["order"], [0.75], 60)
+    np.testing.assert_allclose(answer["values"], [quantiles.value[3].ravel()[[7, 2]]])
+    details = server.http.get("/v1/fields/flow/statistics/multifidelity_variance_details?step=1").json()
+    assert dict(zip(details["rows"], details["values"], strict=True))["pairs"] == [[60, 60]] * 4
+
+
 def test_mistakes_are_named(server):
+    with pytest.raises(UsageError, match="tracked orders only"):
+        server.study.statistic("odd", "multifidelity_quantiles", orders=0.6)
+    with pytest.raises(UsageError, match="has no controls"):
+        server.study.statistic("bare", "multifidelity_mean")
     with pytest.raises(UsageError, match="has no controls"):
         server.study.multifidelity("bare")
     with pytest.raises(UsageError, match="Did you mean 'three'"):
@@ -229,12 +260,28 @@ def figures(output, label):
 
 
 def test_the_heat_example(server, tmp_path):
-    streamed = example("heat", tmp_path, "--budget", 40, "--server", server.connection)
-    value, stderr = figures(streamed, "with the coarse runs")
-    assert abs(value - 41.916) < 4 * stderr < 2 * figures(streamed, "fine runs alone")[1]
-    assert (
-        streamed.split("temperature")[0] == example("heat", tmp_path, "--budget", 40).split("temperature")[0]
+    streamed = example("heat", tmp_path, "--budget", 200, "--server", server.connection)
+    value, stderr = figures(streamed, "with the cheap runs")
+    assert abs(value - 41.916) < 4 * stderr < figures(streamed, "fine runs alone")[1]
+    stored = example("heat", tmp_path, "--budget", 200)
+    assert streamed.split("temperature")[0] == stored.split("temperature")[0]
+    assert (tmp_path / "heat.png").stat().st_size
+
+
+def test_the_map_of_the_heat_example_gains_at_equal_cost():
+    heat, rng = runpy.run_path(str(EXAMPLES / "heat.py")), np.random.default_rng(0)
+    fine, medium = heat["FINE"], heat["CONTROLS"]["medium"]
+    reference = fine.temperature(heat["draw"](rng, 200_000))[:, 4::11]
+    inputs = heat["draw"](rng, 2000, 100)  # a hundred studies
+    y, z = (
+        fine.temperature(inputs[:40])[..., 4::11],
+        np.array([medium.temperature(x)[:, 4::11] for x in inputs]),
     )
+    found = from_arrays(y, {"medium": z}, orders=[0.5]).mean().value
+    cost = 40 + 2000 * medium.cost / fine.cost
+    gain = reference.var(axis=0).mean() / cost / error(found, reference.mean(axis=0))
+    print(f"heat map: gain {gain:.1f} at equal cost")
+    assert gain > 5
 
 
 def test_the_diffusion_example(server, tmp_path):
@@ -255,6 +302,7 @@ def test_the_manual_runs(server, monkeypatch):
         exec(block, names)
     assert (names["mean"].gain > 3).all() and names["best"].controls == ("coarse",)
     assert np.median(names["quantiles"].gain) > 1.5
+    np.testing.assert_allclose(names["means"], names["mean"].value)
     truth = (1 - np.cos(1.3 * names["x"])) / (1.3 * names["x"])
     for estimate in (names["mean"], names["sharper"], names["unbiased"]):
         assert not estimate.fallback.any() and (abs(estimate.value - truth) < 4 * estimate.stderr).all()
