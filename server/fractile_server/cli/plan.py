@@ -18,6 +18,7 @@ def plan(
     """Check a study file and show the memory that it needs."""
     from rich.table import Table
 
+    from fractile_server.cli.plan_sensitivity import describe_sensitivity
     from fractile_server.members.views import describe_views
     from fractile_server.readers.mesh_file import read_meshes
     from fractile_server.readers.study_file import read_study
@@ -66,3 +67,5 @@ def plan(
     )
     everyone = f", {human(member * study.members)} for {study.members:,} members" if study.members else ""
     out.print(f"Streamed:     {human(member)} a member in float64{everyone}")
+    for line in describe_sensitivity(study, banks, workers):
+        out.print(line)
