@@ -10,7 +10,7 @@ import psutil
 from fractile_protocol.cells import bounds
 from fractile_protocol.errors import UsageError
 from fractile_protocol.study import StudySpec
-from fractile_server.state.plan import PLAIN, BankPlan, Plan, Span
+from fractile_server.state.plan import PLAIN, SENSITIVITY, BankPlan, Plan, Span
 from fractile_server.state.reordering import table_bytes
 
 MIB = 1 << 20
@@ -20,7 +20,7 @@ _WORKER = 205 * MIB  # interpreter, libraries, and the compiler at work on a ker
 _KERNEL = 12 * MIB  # each further kind of bank
 _COORDINATOR = 80 * MIB
 _CHUNKS = 12 * MIB  # of a checkpoint, on their way through the coordinator
-_LAWS = 70 * MIB  # SciPy, in a coordinator whose study has views
+_LAWS = 70 * MIB  # SciPy, in a coordinator whose study has views or sensitivity
 _LEDGER = 500  # bytes for each field and step on a worker, before members
 _MEMBER = 400  # bytes in the coordinator
 
@@ -66,7 +66,11 @@ def estimate(study: StudySpec, plan: Plan, workers: int, queue: int) -> Need:
         seats = sum(table_bytes(stop - start) for start, stop in spans)
         totals.append(process + states[-1] + seats + ledgers + queued)
     largest_map = max(8 * field.cells * len(field.quantiles) for field in study.fields.values())
-    laws = _LAWS if study.scopes else 0
+    for field, banks in zip(study.fields.values(), plan, strict=True):
+        if SENSITIVITY in banks:  # both indices with their bounds, and a copy of them as an archive
+            cells = banks[SENSITIVITY].cell_span((0, field.cells))[1]
+            largest_map = max(largest_map, 16 * cells * (6 * len(study.sensitivity_inputs) + 4))
+    laws = _LAWS if study.scopes or study.sensitivity else 0
     return Need(
         states,
         totals,
