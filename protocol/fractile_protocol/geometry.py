@@ -8,14 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
-from fractile_protocol.schema import Distinct, Name, Number, Table, one_of
+from fractile_protocol.schema import Distinct, Number, Table, one_of
+from fractile_protocol.source import Text
 
 CALENDARS = (
     *("standard", "gregorian", "proleptic_gregorian", "julian"),
     *("noleap", "365_day", "all_leap", "366_day", "360_day"),
 )
-
-FilePath = Annotated[str, Field(strict=True, min_length=1)]
 
 
 def _without_unset(table: dict[str, Any], key: str) -> dict[str, Any]:
@@ -81,7 +80,7 @@ class AxisSpec(Table):
 class MeshSpec(Table):
     """The mesh that carries a field. Bare text stands for `file`."""
 
-    file: FilePath
+    file: Text
     data: Annotated[str, one_of("data", ("point", "cell"))] | None = None  # default: whichever fits `shape`
     units: str = ""
     # Whether values follow the numbers of the nodes and elements, or the order in which the file lists them.
@@ -102,5 +101,5 @@ class MeshSpec(Table):
 class GridSpec(Table):
     """Coordinates that vary along several dims, such as those of a curvilinear grid, kept in a file."""
 
-    file: FilePath
-    variables: Annotated[tuple[Name, ...], Field(min_length=1), Distinct]
+    file: Text
+    variables: Annotated[tuple[Text, ...], Field(min_length=1), Distinct]

@@ -47,7 +47,7 @@ def test_missing_short_and_misshapen_output_names_the_file(tmp_path):
         steps(tmp_path, "v_*.npy")
     np.save(tmp_path / "v_0.npy", [1, 2])
     np.save(tmp_path / "v_1.npy", [1, 2])
-    with pytest.raises(UsageError, match=r"^v_0.npy to v_1.npy holds 2 steps, but 'v' has 3"):
+    with pytest.raises(UsageError, match=r"^v_0.npy to v_1.npy is cut short: it has 2 of the 3 steps of 'v'"):
         steps(tmp_path, "v_*.npy")
     for shape in (3,), (4, 3, 2):
         np.save(tmp_path / "v_2.npy", np.ones(shape))

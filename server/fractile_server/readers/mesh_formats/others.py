@@ -31,7 +31,9 @@ def read(path: Path) -> RawMesh:
         cause = said.getvalue() if isinstance(error, SystemExit) else str(error)
         raise FileError(f"cannot be read as a mesh: {' '.join(cause.split())}") from None
     except KeyError as error:
-        raise FileError(f"has a type of element or a node that meshio does not know: {error}") from None
+        raise FileError(
+            f"has something that meshio does not know ({error}), such as a type of element: save it as VTK"
+        ) from None
     if np.any(mesh.point_data.get("nastran:ref", 0)):
         raise FileError("has nodes in local coordinate systems: write them in the basic one")
     numbers = getattr(mesh, "cells_id", [None] * len(mesh.cells))

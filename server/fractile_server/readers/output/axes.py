@@ -81,6 +81,7 @@ class AxisMatcher:
         member = (self._steps,) * (self._steps > 1) + self._wanted
         text = f"has shape {self._array.describe_shape()}, but a member of "
         text += f"{self._findings.field_name!r} has {member}"
+        text += f", and each of its steps {self._wanted}" * (self._steps > 1)
         long = [size for size in self._array.shape if size > 1]
         if all(size == 1 or size in long for size in self._wanted):
             settings = [("member_dim", "members")] * (self._findings.force is not None)

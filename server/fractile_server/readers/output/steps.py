@@ -74,7 +74,7 @@ class StepAligner:
         times = self._joined(files, where)
         if times is None:
             places = self._in_order(np.arange(count), where)
-        elif _numbers_steps(times):
+        elif numbers_steps(times):
             places = self._by_number(times, where)
         elif self._declared:
             places = self._by_declared(times, self._declared, where)
@@ -90,7 +90,7 @@ class StepAligner:
 
         def merit(times: Coordinate) -> tuple[bool, bool]:
             like = times.is_dated == (expected is None or expected.is_dated)
-            return not _numbers_steps(times), like
+            return not numbers_steps(times), like
 
         first, *others = (max(file.times, key=merit) for file in files)
         parts = [first.values]
@@ -112,9 +112,14 @@ class StepAligner:
         return None
 
     def _in_order(self, times: NDArray[np.generic], where: str) -> Places:
+        if len(times) < len(self._steps) and self._findings.force is None:  # a source needs every step
+            name = self._findings.field_name
+            raise UsageError(
+                f"{where} is cut short: it has {len(times):,} of the {len(self._steps):,} steps of {name!r}"
+            )
         if len(times) != len(self._steps):
             how = "declare the field's `times` and label the file's"
-            if len(times) == 1 and self._findings.force is not None:
+            if len(times) == 1:
                 how = f"give --step, or {how}"
             advice = f". To say which, {how}." if len(times) < len(self._steps) else ""
             raise UsageError(
@@ -212,7 +217,8 @@ class StepAligner:
         return places
 
 
-def _numbers_steps(times: Coordinate) -> bool:
+def numbers_steps(times: Coordinate) -> bool:
+    """Whether a coordinate holds the numbers of steps, and not times."""
     return times.role == LEAD and times.name.lower() in ("step", "steps") and times.units in ("", "1")
 
 

@@ -1,59 +1,40 @@
 """VTK time series: for each field, FIELD.pvd lists one XML file a step in the folder FIELD.
 
-The files are written here and not by meshio, which has no rectilinear grids and wants all arrays at once.
+The files are written here, so that exporting needs neither VTK nor all of a step's maps in memory.
 """
 
 import json
 import re
 import struct
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fractile._results.dataset import Names
 from fractile._results.reader import FieldResults, Results
-from fractile._shared.geometry import Geometry
-from fractile_protocol.errors import UsageError
+from fractile_server.results.export.vtk_grids import Array, Grid, grid_of
 
 _TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
 _HEAD = '<VTKFile type="{}" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
-
-Array = NDArray[Any]
-
-
-class _Frame(NamedTuple):
-    """What all the steps of a field have in common."""
-
-    kind: str
-    suffix: str
-    extent: str  # attributes of the grid
-    piece: str  # and of its one piece
-    data: str  # the element that holds the maps
-    parts: dict[str, dict[str, Array]]  # the elements that place them, with their arrays
-    order: tuple[int, ...] = (0,)  # the field's axes, from VTK's slowest to its fastest
-    falling: tuple[int, ...] = ()  # axes to turn round: VTK wants rising coordinates
-
-    def arrange(self, values: Array) -> Array:
-        return np.flip(values, self.falling).transpose(self.order)
+_SINGLE = 'NumberOfTuples="1" format="ascii"'
 
 
 def write_vtk(results: Results, path: Path) -> str:
-    """Returns the warnings that it wrote."""
-    frames = [_frame(field) for field in results.fields]
+    """Write a folder with a series for each field, and return the warnings that it holds."""
+    grids = [grid_of(field) for field in results.fields]
     path.mkdir()
-    known = results.warnings()
+    caveats = results.tallies() | {"warnings": "\n".join(results.warnings())}
     stems: set[str] = set()
-    for field, frame in zip(results.fields, frames, strict=True):
+    for field, grid in zip(results.fields, grids, strict=True):
         stem = re.sub(r"[^\w-]", "_", field.name)[:60]
         while stem.casefold() in stems:  # some file systems ignore case
             stem += "_"
         stems.add(stem.casefold())
-        _write_series(field, frame, path / stem, known)
+        _Series(field, grid, caveats).write(path / stem)
     provenance = results.provenance()
     maps = {
         f"{field.name}_{variable.label}": variable.attrs
@@ -64,95 +45,75 @@ def write_vtk(results: Results, path: Path) -> str:
     return str(provenance["warnings"])
 
 
-def _write_series(field: FieldResults, frame: _Frame, folder: Path, known: list[str]) -> None:
-    folder.mkdir()
-    spec, times, names = field.spec, field.geometry.times, Names()
-    maps = [(names.claim(f"{field.name}_{label}"), np.dtype(v.dtype)) for label, v in field.columns()]
-    texts = {"units": spec.units, "warnings": "\n".join(known)}
-    entries = []
-    for batch in field.batches(spec.cells):
-        columns: Iterable[Array] = field.read_columns(batch)
-        columns = list(columns) if len(batch) > 1 else columns
-        for row, step in enumerate(batch):
-            time = float(step if times is None else times[spec.step_index[step]])
-            file = folder / f"{step:06d}{frame.suffix}"
-            arrays = (frame.arrange(column[row].reshape(spec.shape)) for column in columns)
-            _write_step(file, frame, time, texts, maps, spec.cells, arrays)
-            entries.append(f'<DataSet timestep="{time!r}" file={quoteattr(f"{folder.name}/{file.name}")}/>')
-    text = "\n".join([_HEAD.format("Collection") + "<Collection>", *entries, "</Collection>\n</VTKFile>\n"])
-    folder.with_suffix(".pvd").write_text(text, encoding="utf-8")
+class _Series:
+    """The files of one field. All have the same XML but for the time, and the arrays follow it as bytes."""
 
+    def __init__(self, field: FieldResults, grid: Grid, caveats: dict[str, Any]) -> None:
+        self._field, self._grid, self._offset = field, grid, 0
+        components = field.spec.components
+        # ParaView takes only arrays of three components for vectors, so one in a plane gets a zero.
+        self._components = (*components, "zero") if len(components) == 2 else components
+        times = field.geometry.declared_times()
+        labels = {"units": field.spec.units, "time_units": times.units if times else ""}
+        labels["calendar"] = field.times.calendar if times and field.times else ""
+        self._xml = "\n".join([*_field_data(labels | caveats), "</FieldData>", *self._piece()])
 
-def _frame(field: FieldResults) -> _Frame:
-    if mesh := field.geometry.mesh:
-        nodes = np.pad(mesh.nodes, [(0, 0), (0, 3 - mesh.nodes.shape[1])])
-        cells: dict[str, Array] = {
-            "connectivity": mesh.connectivity,
-            "offsets": mesh.offsets,
-            "types": mesh.types,
-        }
-        sizes = f'NumberOfPoints="{len(nodes)}" NumberOfCells="{len(mesh.types)}"'
-        data = "PointData" if mesh.on_nodes else "CellData"
-        return _Frame(
-            "UnstructuredGrid", ".vtu", "", sizes, data, {"Points": {"points": nodes}, "Cells": cells}
-        )
-    if len(field.spec.shape) > 3:
-        raise UsageError(
-            f"{field.name!r} has {len(field.spec.shape)} axes and VTK has at most 3: "
-            "choose the other fields with --field, or export to NetCDF"
-        )
-    return _grid(field.geometry)
+    def write(self, folder: Path) -> None:
+        folder.mkdir()
+        field, spec, times = self._field, self._field.spec, self._field.geometry.times
+        entries = []
+        for batch in field.batches(spec.cells):
+            columns: Iterable[Array] = field.read_columns(batch)
+            columns = list(columns) if len(batch) > 1 else columns
+            for row, step in enumerate(batch):
+                time = float(step if times is None else times[spec.step_index[step]])
+                name = f"{step:06d}{self._grid.suffix}"
+                self._write_step(folder / name, time, (self._arrange(column[row]) for column in columns))
+                entries.append(f'<DataSet timestep="{time!r}" file={quoteattr(f"{folder.name}/{name}")}/>')
+        lines = [_HEAD.format("Collection") + "<Collection>", *entries, "</Collection>\n</VTKFile>\n"]
+        folder.with_suffix(".pvd").write_text("\n".join(lines), encoding="utf-8")
 
+    def _arrange(self, flat: Array) -> Array:
+        values = self._grid.arrange(flat.reshape(self._field.spec.array_shape))
+        is_padded = len(self._components) > len(self._field.spec.components)
+        return np.concatenate([values, np.zeros_like(values[..., :1])], axis=-1) if is_padded else values
 
-def _grid(geometry: Geometry) -> _Frame:
-    """The last axis is VTK's x, which varies fastest; but dims named x, y and z go by their names."""
-    along = [geometry.coordinates[dim] for dim in geometry.dims]
-    falling = tuple(axis for axis, values in enumerate(along) if values[0] > values[-1])
-    named = [dim.lower() for dim in geometry.dims]
-    by_name = set(named) <= set("xyz") and len(set(named)) == len(named)
-    directions = ["xyz".index(dim) for dim in named] if by_name else list(reversed(range(len(named))))
-    order = tuple(sorted(range(len(named)), key=lambda axis: -directions[axis]))
-    axes = [np.sort(along[directions.index(way)]) if way in directions else np.zeros(1) for way in range(3)]
-    extent = " ".join(f"0 {len(values) - 1}" for values in axes)
-    parts = {"Coordinates": dict(zip("xyz", axes, strict=True))}
-    whole, piece = f' WholeExtent="{extent}"', f'Extent="{extent}"'
-    return _Frame("RectilinearGrid", ".vtr", whole, piece, "PointData", parts, order, falling)
+    def _piece(self) -> Iterator[str]:
+        field, grid = self._field, self._grid
+        yield f"<Piece {grid.piece}>"
+        for element, held in grid.parts.items():
+            yield f"<{element}>"
+            yield from (self._declare(name, each.dtype, *each.shape) for name, each in held.items())
+            yield f"</{element}>"
+        yield f"<{grid.data}>"
+        places, names = int(np.prod(field.spec.shape)), Names()
+        labels = "".join(f" ComponentName{n}={quoteattr(name)}" for n, name in enumerate(self._components))
+        for label, variable in field.columns():
+            name = names.claim(f"{field.name}_{label}")
+            yield self._declare(name, np.dtype(variable.dtype), places, len(self._components) or 1, labels)
+        yield from (f"</{grid.data}>", "</Piece>", f"</{grid.kind}>", '<AppendedData encoding="raw">', "_")
 
-
-def _write_step(
-    path: Path,
-    frame: _Frame,
-    time: float,
-    texts: dict[str, str],
-    maps: Sequence[tuple[str, np.dtype[Any]]],
-    cells: int,
-    arrays: Iterable[Array],
-) -> None:
-    """The sizes are known beforehand, so the arrays can follow the XML one by one."""
-    offset = 0
-
-    def declare(name: str, dtype: np.dtype[Any], size: int, components: int = 1) -> str:
-        nonlocal offset
-        place = f'NumberOfComponents="{components}" format="appended" offset="{offset}"'
-        offset += 8 + size * dtype.itemsize
+    def _declare(self, name: str, dtype: np.dtype[Any], tuples: int, width: int = 1, labels: str = "") -> str:
+        place = f'NumberOfComponents="{width}"{labels} format="appended" offset="{self._offset}"'
+        self._offset += 8 + tuples * width * dtype.itemsize
         return f'<DataArray type="{_TYPES[dtype.name]}" Name={quoteattr(name)} {place}/>'
 
-    lines = [f"{_HEAD.format(frame.kind)}<{frame.kind}{frame.extent}>", "<FieldData>"]
-    single = 'NumberOfTuples="1" format="ascii"'
-    lines.append(f'<DataArray type="Float64" Name="TimeValue" {single}>{time!r}</DataArray>')
-    for name, text in texts.items():
-        if text:  # VTK spells out a string's bytes, and ends it with 0
-            codes = " ".join(map(str, np.frombuffer(text.replace("\0", "").encode() + b"\0", np.int8)))
-            lines.append(f'<Array type="String" Name="{name}" {single}>{codes}</Array>')
-    lines += ["</FieldData>", f"<Piece {frame.piece}>"]
-    for element, held in frame.parts.items():
-        declared = [declare(name, each.dtype, each.size, *each.shape[1:]) for name, each in held.items()]
-        lines += [f"<{element}>", *declared, f"</{element}>"]
-    lines += [f"<{frame.data}>", *(declare(name, dtype, cells) for name, dtype in maps), f"</{frame.data}>"]
-    lines += ["</Piece>", f"</{frame.kind}>", '<AppendedData encoding="raw">', "_"]
-    with path.open("wb") as file:
-        file.write("\n".join(lines).encode())
-        for array in chain((each for held in frame.parts.values() for each in held.values()), arrays):
-            file.write(struct.pack("<Q", array.nbytes))
-            file.write(np.ascontiguousarray(array, array.dtype.newbyteorder("<")).data)
-        file.write(b"\n</AppendedData>\n</VTKFile>\n")
+    def _write_step(self, path: Path, time: float, maps: Iterable[Array]) -> None:
+        grid = self._grid
+        start = f"{_HEAD.format(grid.kind)}<{grid.kind}{grid.extent}>\n<FieldData>"
+        stamp = f'<DataArray type="Float64" Name="TimeValue" {_SINGLE}>{time!r}</DataArray>'
+        with path.open("wb") as file:
+            file.write("\n".join([start, stamp, self._xml]).encode())
+            for array in chain((each for held in grid.parts.values() for each in held.values()), maps):
+                file.write(struct.pack("<Q", array.nbytes))
+                file.write(np.ascontiguousarray(array, array.dtype.newbyteorder("<")).data)
+            file.write(b"\n</AppendedData>\n</VTKFile>\n")
+
+
+def _field_data(items: dict[str, Any]) -> Iterator[str]:
+    for name, item in items.items():
+        if isinstance(item, int):
+            yield f'<DataArray type="Int64" Name="{name}" {_SINGLE}>{item}</DataArray>'
+        elif item:  # VTK spells out a string's bytes, and ends it with 0
+            codes = " ".join(map(str, np.frombuffer(item.replace("\0", "").encode() + b"\0", np.int8)))
+            yield f'<Array type="String" Name="{name}" {_SINGLE}>{codes}</Array>'

@@ -1,0 +1,128 @@
+"""`fractile init`"""
+
+import json
+import os
+import re
+import textwrap
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from fractile_protocol.errors import UsageError
+from fractile_server.cli.push import MemberDimOption, StepDimOption
+from fractile_server.support.console import console
+
+_HEAD = """\
+# Written by `fractile init`. Delete the fields that you do not need, and check the rest with `fractile plan`.
+
+name = {name}
+members = 100  # how many simulations are planned
+"""
+_COMMENTS = {
+    "shape": "The size of each axis. The last varies fastest.",
+    "components": "It is a vector, with one more axis for these.",
+    "steps": "How many steps a member has, or their numbers.",
+    "coordinates": "Where the cells lie. A file that has them in another order is aligned.",
+    "times": "The time of each step. Files with other times are refused; delete this to pool them.",
+    "mesh": "The mesh that the values lie on, by its path from this file. The server keeps a copy.",
+    "grid": "Coordinates that stay in the sample, by its path from this file. The server keeps a copy.",
+    "source": "For `fractile run --template`: the path from a member's folder, with * for a file a step.",
+}
+_CHOICES = """\
+# What to keep. It cannot be changed once members have run.
+quantiles = [0.05, 0.25, 0.5, 0.75, 0.95]
+# statistics = ["mean", "variance", "min", "max"]
+# thresholds = [1.0]          # maps of the chance of exceeding each
+# valid_range = [0.0, inf]    # a member with a value outside it has diverged
+"""
+_INPUTS = """\
+# The uncertain inputs, which `fractile run` draws for each member.
+# [inputs.K]
+# law = "uniform"
+# bounds = [0.5, 2.0]
+"""
+
+
+def init(
+    sample: Annotated[
+        list[Path],
+        Argument(metavar="SAMPLE...", help="One member's output: a file, or a file for each step."),
+    ],
+    output: Annotated[Path, Option("--output", "-o", help="The study file, or - to print it.")] = Path(
+        "study.toml"
+    ),
+    variable: Annotated[list[str] | None, Option(help="May be repeated. Default: every variable.")] = None,
+    member_dim: MemberDimOption = None,
+    step_dim: StepDimOption = None,
+) -> None:
+    """Write a commented study file from a sample of the solver's output."""
+    from fractile_protocol.study import parse_study
+    from fractile_server.readers.output.axes import AxisOptions
+    from fractile_server.readers.sample import sample_fields
+
+    fields = sample_fields(sample, variable or (), AxisOptions(tuple(member_dim or ()), step_dim))
+    tables = [
+        _field_text(name, table, output.parent, first=not at)
+        for at, (name, table) in enumerate(fields.items())
+    ]
+    name = "study" if str(output) == "-" else output.stem
+    text = "\n".join([_HEAD.format(name=_toml(name, output.parent)), *tables, _INPUTS])
+    parse_study(tomllib.loads(text))
+    if str(output) == "-":
+        print(text, end="")
+        return
+    try:
+        with output.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except OSError as error:
+        raise UsageError(f"cannot write {output}: {error.strerror}. Choose another with --output.") from None
+    out = console()
+    out.print(f"Wrote {output}, with:")
+    for name, table in fields.items():
+        steps = table.get("steps", 1)
+        out.print(
+            f"  {name}: shape {table['shape']}, {steps if isinstance(steps, int) else len(steps)} step(s)"
+        )
+    if any(len(table["shape"]) > 1 and not {"dims", "steps"} & set(table) for table in fields.values()):
+        out.print(
+            "The sample does not name its axes. If one holds steps or members, give --step-dim or --member-dim."
+        )
+
+
+def _field_text(name: str, table: dict[str, Any], folder: Path, first: bool) -> str:
+    """Only the first field has the choices that every field has."""
+    lines = [f"[fields.{_key(name)}]"]
+    for key, value in table.items():
+        lines += [f"# {_COMMENTS[key]}"] if key in _COMMENTS and (first or key in ("mesh", "grid")) else []
+        entries = (
+            {f"{key}.{_key(dim)}": axis for dim, axis in value.items()}
+            if key == "coordinates"
+            else {key: value}
+        )
+        lines += [f"{label} = {_toml(each, folder)}" for label, each in entries.items()]
+    return "\n".join(lines) + "\n" + _CHOICES * first
+
+
+def _key(name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _toml(name, Path())
+
+
+def _toml(value: Any, folder: Path) -> str:
+    """A value as TOML. A path is written as it is seen from `folder`."""
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_toml(each, folder)}" for key, each in value.items()) + " }"
+    if isinstance(value, list):
+        items = ", ".join(_toml(each, folder) for each in value)
+        if len(items) < 80 or isinstance(value[0], str):
+            return f"[{items}]"
+        return (
+            "[\n"
+            + textwrap.fill(
+                items, 100, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False
+            )
+            + "\n]"
+        )
+    text = os.path.relpath(value, folder) if isinstance(value, Path) else value
+    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
