@@ -4,7 +4,7 @@ Everything here works on the numbers that the server records, so a category that
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
 from fractile.robustness import Law, law_from_spec
+from fractile.robustness._dependence import dependent_pairs as dependent_pairs
 from fractile.robustness._family import NODES, covariance
 from fractile.robustness._positive import LogBeta, Weibull
 from fractile_protocol.errors import StudyError
@@ -20,9 +21,6 @@ from fractile_protocol.scipy_laws import SCIPY, freeze
 
 Array = NDArray[np.float64]
 Function = Callable[[Array], Array]
-
-_FALSE_ALARMS = 1e-4  # the chance that `dependent_pairs` names a pair among independent inputs
-_NEGLIGIBLE = 0.1  # a rank correlation below this is not reported, however many members show it
 
 
 @dataclass(frozen=True)
@@ -191,32 +189,3 @@ def _histogram(spec: InputSpec) -> Distribution:
 
 
 _TABULATED = {"integer": _integer, "categorical": _categorical, "histogram": _histogram}
-
-
-def dependent_pairs(columns: Mapping[str, ArrayLike]) -> list[tuple[str, str, float]]:
-    """The pairs of inputs whose rank correlation over the members is beyond chance, the strongest first.
-
-    >>> x = np.arange(100.0)
-    >>> dependent_pairs({"a": x, "b": -(x**3), "c": x % 2})
-    [('a', 'b', -1.0)]
-    """
-    ranks = {name: _ranks(column) for name, column in columns.items()}
-    names = [name for name, column in ranks.items() if column.any()]
-    if len(names) < 2:
-        return []
-    matrix = np.corrcoef([ranks[name] for name in names])
-    rows, others = np.triu_indices(len(names), 1)
-    chance = -special.ndtri(_FALSE_ALARMS / 2 / len(rows)) / math.sqrt(len(ranks[names[0]]) - 1)
-    pairs = [
-        (names[row], names[other], round(float(matrix[row, other]), 6))
-        for row, other in zip(rows, others, strict=True)
-        if abs(matrix[row, other]) > max(chance, _NEGLIGIBLE)
-    ]
-    return sorted(pairs, key=lambda pair: -abs(pair[2]))
-
-
-def _ranks(column: ArrayLike) -> Array:
-    """Ranks about their mean. Ties share theirs, so a constant column is all 0."""
-    values = np.asarray(column, np.float64)
-    ordered = np.sort(values)
-    return (ordered.searchsorted(values) + ordered.searchsorted(values, "right") - len(values)) / 2.0
