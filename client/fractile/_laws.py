@@ -1,4 +1,4 @@
-"""The distribution of any input of a study, and a test of whether inputs are independent.
+"""The distribution of any input of a study.
 
 Everything here works on the numbers that the server records, so a category that is text is its index.
 """
@@ -75,7 +75,9 @@ def _closed_cdf(spec: InputSpec) -> Function | None:
         case "loguniform":
             return lambda x: (np.log(x) - math.log(low)) / (math.log(high) - math.log(low))
         case "beta":
-            return lambda x: special.betainc(given["alpha"], given["beta"], (x - low) / (high - low))
+            return lambda x: np.asarray(
+                special.betainc(given["alpha"], given["beta"], (x - low) / (high - low))
+            )
         case "gamma":
             return lambda x: special.gammainc(given["shape"], given["rate"] * x)
         case "exponential":

@@ -163,11 +163,12 @@ class InputSpec(Table):
             raise ValueError(f"each end should be a number, got {list(bounds)!r}")
         if info.data.get("law") != "integer":
             return tuple(None if end is None else float(end) for end in ends)
-        if not all(end is not None and end == int(end) for end in ends):
+        whole = tuple(int(end) for end in ends if end is not None)
+        if whole != ends:
             raise ValueError(f"those of an integer law are whole numbers, both included; got {list(bounds)}")
-        if not _LEAST_INTEGER <= min(ends) <= max(ends) <= _GREATEST_INTEGER:
+        if not _LEAST_INTEGER <= min(whole) <= max(whole) <= _GREATEST_INTEGER:
             raise ValueError("those of an integer law lie between -2^63 and 2^64 - 1")
-        return tuple(map(int, ends))
+        return whole
 
     @model_validator(mode="after")
     def _agree(self) -> Self:

@@ -62,12 +62,11 @@ def draft_study(tables: Table, declared: Mapping[str, Table], controls: Collecti
         )
 
     fields = {
-        name: {key: value for key, value in table.items() if key not in _NEED_A_SHAPE}
-        | {"shape": [], "controls": list(controls)}
-        for name, table in (declared or {"output": {}}).items()
+        name: {key: value for key, value in table.items() if key not in _NEED_A_SHAPE} | {"shape": []}
+        for name, table in declared.items()
         if not (name.endswith("_magnitude") and name.removesuffix("_magnitude") in declared)
-    }
-    analyses = {key: unscoped(tables[key]) for key in ("sensitivity", "robustness") if key in tables}
+    } | {"(any)": {"shape": [], "controls": list(controls)}}
+    analyses: Table = {key: unscoped(tables[key]) for key in ("sensitivity", "robustness") if key in tables}
     if isinstance(views := tables.get("conditional"), Mapping):
         analyses["conditional"] = {name: unscoped(view) for name, view in views.items()}
     return parse_definition(tables | analyses | {"fields": fields})

@@ -66,9 +66,10 @@ def _parts(value: Any) -> Iterator[Any]:
             yield from (array.shape, array.tolist() if array.dtype.hasobject else array.tobytes())
     elif _is_users(type(value).__module__):
         yield from (type(value), getattr(value, "__dict__", None))
-    else:  # such as a function under a library's decorator, or a frozen law
-        attributes = getattr(value, "__dict__", {})
-        yield from (attributes.get(name) for name in ("__wrapped__", "pyfunc", "args", "kwds"))
+    elif hasattr(value, "__dict__"):  # such as a function under a library's decorator, or a frozen law
+        yield from (vars(value).get(name) for name in ("__wrapped__", "pyfunc", "args", "kwds"))
+    elif " at 0x" not in (text := repr(value)):  # such as a date; an address would differ each time
+        yield text
 
 
 def _definition(value: FunctionType | type) -> Iterator[Any]:

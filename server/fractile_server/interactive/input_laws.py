@@ -113,15 +113,16 @@ def _from_family(family: Any, law: Any) -> Table:
         return {"law": "histogram", "edges": loc + scale * edges, "weights": np.diff(family.cdf(edges))}
     if hasattr(family, "xk"):  # rv_discrete(values=...)
         return {"law": "categorical", "values": loc + family.xk, "weights": family.pk}
-    if type(getattr(stats, family.name, None)) is not type(family):
+    name: str = family.name
+    if type(getattr(stats, name, None)) is not type(family):
         raise ValueError(
             f"{type(family).__name__} is not one of SciPy's own laws, so a study cannot record it. "
             'Give it as a "histogram", or install it as a "plugin:NAME"'
         )
     shapes = {key: given[key] for key in names[:-2] if key in given}
     if len(shapes) == len(names) - 2 and 0 < scale < math.inf:  # else the study's checks name the mistake
-        if own := _OWN_LAWS.get(family.name):
+        if own := _OWN_LAWS.get(name):
             return own(**shapes, loc=loc, scale=scale)
-        if loc == 0 and (own := _OWN_UNSHIFTED_LAWS.get(family.name)):
+        if loc == 0 and (own := _OWN_UNSHIFTED_LAWS.get(name)):
             return own(**shapes, scale=scale)
-    return {"law": SCIPY + family.name, **given}
+    return {"law": SCIPY + name, **given}

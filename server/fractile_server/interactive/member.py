@@ -4,6 +4,7 @@ Every such process imports this module, so it imports nothing of the server.
 """
 
 import itertools
+import os
 import socket
 import tempfile
 import time
@@ -242,7 +243,7 @@ def _check_field(field: str, by_function: Mapping[str, Fields], owed: Mapping[st
 @contextmanager
 def _connection(destination: Destination) -> Iterator[str]:
     """A path that `connect` takes. The state folder is best, since it follows a server that has restarted."""
-    if Path(destination.state, STUDY_FILE).exists():
+    if os.access(f"{destination.state}/{STUDY_FILE}", os.F_OK):
         yield destination.state
     elif destination.settings is None:
         raise UsageError(

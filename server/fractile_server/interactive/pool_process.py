@@ -1,6 +1,7 @@
 """The main loop of a process of the pool: `python -m fractile_server.interactive.pool_process SOCKET`."""
 
 import os
+import pickle
 import sys
 from contextlib import suppress
 from multiprocessing.connection import Connection
@@ -22,9 +23,10 @@ def main() -> None:
             message = connection.recv_bytes()
             try:
                 functions = functions or Functions(packed, own_process=True)
-                reply = cloudpickle.dumps(run_task(functions, cloudpickle.loads(message)))
+                report = run_task(functions, pickle.loads(message))
+                reply = cloudpickle.dumps(report) if report.recordings else pickle.dumps(report)
             except Exception as error:  # the model cannot be imported here, or its values cannot be pickled
-                reply = cloudpickle.dumps(Report(failure_of(error)))
+                reply = pickle.dumps(Report(failure_of(error)))
             sys.stdout.flush()
             connection.send_bytes(reply)
 

@@ -120,7 +120,9 @@ class Propagation:
             fields = definition.infer_fields(self._first_run(design), request.fields)
             self._study = definition.parse_definition(request.tables | {"fields": fields})
         options = ServerOptions(host=self._host, workers=request.workers)
-        self._server = stack.enter_context(running_server(self._study, self._state, options))
+        self._server = stack.enter_context(
+            running_server(self._study, self._state, options, self._progress.say)
+        )
         stack.callback(self._pool.cancel)  # the members end while the last checkpoint is written
         self._progress.dashboard(self._server.settings["FRACTILE_URL"])
         if "FRACTILE_READ_TOKEN" in self._server.settings:  # it is not shown, since notebooks get shared
@@ -174,7 +176,8 @@ class Propagation:
         if warning and not self._starts:
             self._warnings.append(
                 f"nothing was run, since {self._state} has every member already, but "
-                f"{provenance.differences()} since they ran: these are the maps of the earlier model. Give another state folder."
+                f"{provenance.differences()} after they ran: these are the maps of the earlier model. "
+                "Give another state folder."
             )
         return schedule
 

@@ -5,7 +5,7 @@ import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -41,14 +41,16 @@ def _remove(path: Path, owner: int) -> None:
 
 
 @contextmanager
-def running_server(study: StudySpec, state: Path, options: ServerOptions) -> Iterator[ServerSupervisor]:
+def running_server(
+    study: StudySpec, state: Path, options: ServerOptions, say: Callable[[str], None] | None = None
+) -> Iterator[ServerSupervisor]:
     """A server for `study`. On leaving, its last checkpoint is on disk and no process of it is left."""
     try:
         # The definition stays outside the state folder, which may belong to another study or server.
         with tempfile.NamedTemporaryFile("w", prefix="fractile-", suffix=".json") as file:
             json.dump(study.model_dump(), file)
             file.flush()
-            with ServerSupervisor(Path(file.name), state, options) as server:
+            with ServerSupervisor(Path(file.name), state, options, say) as server:
                 yield server
     finally:
         watchdog.release()

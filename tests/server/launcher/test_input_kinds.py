@@ -115,7 +115,7 @@ def test_a_copula_correlates_inputs_and_keeps_their_laws(tmp_path, name):
 
 
 def test_long_seeds_of_a_table_keep_every_digit(from_table, tmp_path):
-    design = from_table(f"K,seed\n1.5,{SEEDS[0]}\n2.5,{SEEDS[1]}\n")
+    design = from_table(f"K,seed\n1.5,{SEEDS[0]}\n2.5,{SEEDS[1]}.0\n")
     assert [member.variables["FRACTILE_INPUT_seed"] for member in members(design)] == list(map(str, SEEDS))
     design.save(tmp_path)
     with pytest.raises(UsageError, match=f"ran with seed = {SEEDS[0]}, and now has {SEEDS[0] + 1}"):

@@ -37,8 +37,10 @@ def readings(text: str) -> dict[str, float]:
         if match := pattern.fullmatch(text):
             digits = text.replace(match["gap"], "") if match["gap"] else text
             if math.isfinite(value := float(digits.replace(",", ".").lower().replace("d", "e"))):
-                is_long = abs(value) >= EXACT_INTEGERS and digits.lstrip("+-").isdigit()
-                found[mark] = int(Decimal(digits)) if is_long else value
+                whole = (
+                    re.fullmatch(r"([+-]?\d+)(?:[.,]0*)?", digits) if abs(value) >= EXACT_INTEGERS else None
+                )
+                found[mark] = int(Decimal(whole[1])) if whole else value
     return found
 
 

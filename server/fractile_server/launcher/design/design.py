@@ -219,7 +219,7 @@ def _from_table(
             design.exact[name] = column
     if stored:
         kept = _locked(stored, seen)
-        stored = replace(stored, channels=kept).select(kept.any(axis=1))
+        stored = replace(stored, channels=kept).select(np.asarray(kept.any(axis=1)))
         _keep_inputs(table, design, stored)
         design.channels[design.ids.searchsorted(stored.ids)] = stored.channels
     solver = design.channels[:, 0]

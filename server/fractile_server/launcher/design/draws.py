@@ -101,7 +101,7 @@ def _correlate(
     joined = {}
     for name, row in zip(names, factor, strict=True):
         # A matrix product would round in a way that depends on the number of members.
-        scores = sum(weight * column for weight, column in zip(row, independent, strict=True))
+        scores = np.asarray(sum(weight * column for weight, column in zip(row, independent, strict=True)))
         if keep_strata:
             joined[name] = np.sort(orders[name])[np.argsort(np.argsort(scores, kind="stable"))]
         else:
