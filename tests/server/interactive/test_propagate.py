@@ -15,6 +15,8 @@ import xarray
 from scipy import stats
 
 import fractile
+from fractile_server.interactive.functions import MODEL, Functions, pack
+from fractile_server.interactive.member import Destination, Task, run_task
 from servers import wait_for
 
 UNIFORM = {"law": "uniform", "bounds": [0, 1]}
@@ -83,12 +85,15 @@ def test_an_error_in_the_first_run_has_its_traceback_and_inputs():
     assert "member.py" not in str(error) and isinstance(error.__cause__, ZeroDivisionError)
 
 
-def test_a_served_study_takes_pushes_and_is_read_after_it_has_stopped():
+def test_a_served_study_takes_pushes_and_is_read_after_it_has_stopped(monkeypatch):
     definition = {"members": 3, "fields": {"u": {"shape": (np.int64(4),)}}, "inputs": {"s": ["a", "b"]}}
     with fractile.serve(definition) as study:
         with study.connect(member=0, inputs={"s": "b"}) as run:
             run.push("u", [1, 2, 3, 4])
+        for name, value in {"INPUT_s": "0", "TEXT_s": "a", "INPUT_seed": "12345678901234567891"}.items():
+            monkeypatch.setenv(f"FRACTILE_{name}", value)
         with fractile.connect(study.folder, 1) as run:
+            assert run.inputs == {"s": "a", "seed": 12345678901234567891}
             run.push("u", [3, 2, 1, 4])
         assert f'href="{study.url}"' in study._repr_html_() and "Warning" not in repr(study)
     assert study.statistic("u", "mean").tolist() == [2, 2, 2, 4]
@@ -96,6 +101,21 @@ def test_a_served_study_takes_pushes_and_is_read_after_it_has_stopped():
     assert "Warning: the maps lack 1 member" in repr(study)
     with pytest.raises(fractile.UsageError, match="has stopped"):
         study.connect(member=2)
+
+
+@pytest.mark.system
+def test_a_host_that_cannot_see_the_folder_pushes_only_if_it_was_sent_the_credentials(serve, tmp_path):
+    server = serve("[fields.output]\nshape = [4]\nsteps = 2", "--secure")
+    functions = Functions(pack({MODEL: lambda K: [K * X, -X]}, ["K"], 0), own_process=False)
+
+    def run(settings):
+        destination = Destination(str(tmp_path / "elsewhere"), settings, {"output": range(2)}, ())
+        return run_task(functions, Task(0, {"K": 2.0}, {"K": 2.0}, (MODEL,), "output", destination)).failure
+
+    assert "on a shared file system" in run(None).summary
+    assert run(server.connection.read_text()) is None
+    np.testing.assert_array_equal(server.study.series("output", 3, "mean"), [2, -1])
+    server.discard()
 
 
 @pytest.mark.system
@@ -198,6 +218,7 @@ def test_controls_are_planned_from_their_run_times_and_combined(tmp_path):
 
 
 @pytest.mark.system
+@pytest.mark.soak
 def test_a_budget_is_spent_on_the_model_and_its_control():
     study = fractile.propagate(
         lambda k: np.sin(k * X),
@@ -243,7 +264,11 @@ fractile.propagate(model, {"K": {"law": "uniform", "bounds": [0, 1]}}, 20, jobs=
 
 
 @pytest.mark.system
-@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL], ids=["interrupted", "killed"])
+@pytest.mark.parametrize(
+    "how",
+    [signal.SIGINT, pytest.param(signal.SIGKILL, marks=pytest.mark.soak)],
+    ids=["interrupted", "killed"],
+)
 def test_a_script_that_is_ended_keeps_its_work_and_leaves_no_process(tmp_path, how):
     (tmp_path / "script.py").write_text(SCRIPT)
     with psutil.Popen(
