@@ -20,7 +20,7 @@ from fractile_protocol import limits
 from fractile_protocol.errors import FractileError, UsageError
 from fractile_protocol.slices import Slice
 
-_INPUT = "FRACTILE_INPUT_"
+_INPUT, _TEXT = "FRACTILE_INPUT_", "FRACTILE_TEXT_"
 
 
 def connect(
@@ -64,7 +64,9 @@ def connect(
         raise UsageError(f"buffer must be at least {2 * limits.PIECE_BYTES} bytes, not {buffer}")
     settings = read_settings(server, "FRACTILE_ADDRESS", wait=timeout)
     study = settings.get("FRACTILE_STUDY", "")
-    return Run(endpoint(settings), buffer, RunState(_new_id(), number, _inputs(inputs), study, timeout))
+    run = Run(endpoint(settings), buffer, RunState(_new_id(), number, _inputs(inputs), study, timeout))
+    run._exact_inputs = _exact_inputs(run.inputs) if inputs is None else {}
+    return run
 
 
 def _inputs(given: Mapping[str, SupportsFloat] | None) -> dict[str, float]:
@@ -88,6 +90,16 @@ def _inputs(given: Mapping[str, SupportsFloat] | None) -> dict[str, float]:
     return inputs
 
 
+def _exact_inputs(numbers: Mapping[str, float]) -> dict[str, int | str]:
+    """The inputs in the environment that a float does not hold: long seeds, and text."""
+    texts = {name: os.environ[_INPUT + name] for name, number in numbers.items() if abs(number) >= 2**53}
+    seeds = {name: int(text) for name, text in texts.items() if text.removeprefix("-").isdecimal()}
+    return {
+        **seeds,
+        **{key.removeprefix(_TEXT): os.environ[key] for key in os.environ if key.startswith(_TEXT)},
+    }
+
+
 def _new_id() -> str:
     return os.urandom(12).hex()
 
@@ -101,6 +113,7 @@ class Run:
         self._session = _process.open(server, buffer, state)
         self._slicer = Slicer(self._session.machine.fields)
         self._closed = False
+        self._exact_inputs: dict[str, int | str] = {}
         _process.runs.add(self)
 
     @property
@@ -108,8 +121,9 @@ class Run:
         return self._state.member
 
     @property
-    def inputs(self) -> dict[str, float]:
-        return dict(self._state.inputs)
+    def inputs(self) -> dict[str, Any]:
+        """Floats. From a launcher, a category is its text and a seed beyond 2^53 is an exact int."""
+        return {**self._state.inputs, **self._exact_inputs}
 
     def push(
         self,
