@@ -79,10 +79,6 @@ class Server:
         check_fit(need.coordinator + sum(need.workers[: options.workers]), "the study")
         latest = folder.newest_checkpoint(verify=True)
         past, size = read_journal(folder.journal, latest.manifest.journal_bytes if latest else 0)
-        if past and not latest:
-            folder.warnings.append(
-                "the server had stopped before its first checkpoint: every member must run again"
-            )
         journal = Journal(folder.journal, size)
         self._registry = Registry(study, folder.record.views, past, journal, folder.record.excluded)
         self._wakeup = Wakeup()
@@ -91,6 +87,8 @@ class Server:
             folder, latest, journal, self._registry, self._pool, options.checkpoint_every, options.queue_bytes
         )
         self._admission = Admission(folder.record.id, study, self._registry, self._pool, self._checkpointer)
+        if not latest:
+            self._admission.unsaved = {registration.member for registration in past}
         self._checkpointer.running = self._admission.running
         exposed = not network.is_loopback(self._host)
         self._credentials = (

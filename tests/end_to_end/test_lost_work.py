@@ -87,6 +87,17 @@ def test_a_server_leaves_alone_a_new_study_on_the_path_of_its_removed_folder(ser
     check_saved(new.state, 2)
 
 
+def test_the_warning_of_a_crash_before_any_checkpoint_ends_with_the_reruns(serve):
+    server = serve(STUDY)
+    server.push("u", DATA[:2])
+    server.kill()
+    server.start()
+    for member in (0, 1):
+        assert "stopped before its first checkpoint" in server.study.info()["warnings"][0]
+        server.push("u", [DATA[member]], member)
+    assert server.study.info()["warnings"] == []
+
+
 def flip(path):
     with path.open("r+b") as file:
         file.seek(20)

@@ -86,7 +86,8 @@ def test_a_rewind_returns_to_the_last_checkpoint_before_a_member_that_blew_up_la
     assert (states["done"], states["excluded"], states["incomplete"]) == ([[0, 19], [21, 39]], [[20, 20]], [])
     assert server.study.members()[WILD]["state"] == "excluded"
     others = np.delete(DATA, WILD, axis=0)[:, 1]
-    np.testing.assert_allclose(server.study.statistic("u", "variance", 1), others.var(axis=0, ddof=1))
+    with pytest.warns(UserWarning, match="was excluded|an early note"):
+        np.testing.assert_allclose(server.study.statistic("u", "variance", 1), others.var(axis=0, ddof=1))
 
 
 def solve(solver, inputs, monkeypatch):
@@ -103,10 +104,13 @@ def test_the_tutorial_with_an_unstable_scheme_is_mended_by_a_rewind_and_a_second
     assert "[0.1, 0.24]" in study_file and "valid_range" not in study_file
     (tmp_path / "plate.toml").write_text(study_file.replace("[0.1, 0.24]", "[0.1, 0.26]"))
     (tmp_path / "plate.py").write_text(blocks("tutorial", "python")[0])
-    run = ("run", "plate.toml", "--state", "state", "--", sys.executable, "plate.py")
+    run = ("run", "plate.toml", "--state", "plate-state", "--", sys.executable, "plate.py")
     first = command(*run, cwd=tmp_path)
     assert "fractile rewind" in first.stdout + first.stderr
-    with fractile.Study(tmp_path / "state") as study:
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(AssertionError):  # the tutorial's own checks
+        exec(blocks("tutorial", "python")[1], {})
+    with fractile.Study(tmp_path / "plate-state") as study:
         named = sorted({item["member"] for item in study.info()["suspects"]})
         members = study.members()
     fields = np.array([solve(tmp_path / "plate.py", item["inputs"], monkeypatch) for item in members])
@@ -115,12 +119,12 @@ def test_the_tutorial_with_an_unstable_scheme_is_mended_by_a_rewind_and_a_second
     blown_up = np.flatnonzero((fields.max(axis=(1, 2, 3)) > heaters) | (fields.min(axis=(1, 2, 3)) < 292))
     assert named == blown_up.tolist() != []
 
-    rewound = command("rewind", *named, "--state", "state", "--exclude", "--yes", cwd=tmp_path)
+    rewound = command("rewind", *named, "--state", "plate-state", "--exclude", "--yes", cwd=tmp_path)
     assert rewound.returncode == 0, rewound.stderr
     second = command(*run, cwd=tmp_path)
     assert second.returncode == 0, second.stderr
     others = np.delete(fields, named, axis=0)
-    with fractile.Study(tmp_path / "state") as study:
+    with fractile.Study(tmp_path / "plate-state") as study:
         assert (study.missing(), study.info()["suspects"], study.info()["excluded"]) == ([], [], named)
         for step in range(10):
             assert (study.statistic("temperature", "count", step) == len(others)).all()

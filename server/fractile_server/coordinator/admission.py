@@ -26,6 +26,8 @@ class Admission:
     ) -> None:
         self.runs: dict[str, OpenRun] = {}
         self.closing = False
+        # The members of an earlier server that never wrote a checkpoint, until each has started again.
+        self.unsaved: set[int] = set()
         self._id, self._registry, self._pool, self._checkpointer = study_id, registry, pool, checkpointer
         self._fields = describe_fields(study, checkpointer.owned)
         self._awaited: dict[str, Future[None]] = {}  # the checkpoint that each durable run waits for
@@ -41,6 +43,7 @@ class Admission:
         workers = self._workers()
         ticket = self._registry.admit(hello.member, hello.inputs)
         self.runs[hello.run] = OpenRun(hello.member, peer)
+        self.unsaved.discard(hello.member)
         layout = hashlib.md5(
             "".join(worker.epoch for worker in workers).encode(), usedforsecurity=False
         ).hexdigest()

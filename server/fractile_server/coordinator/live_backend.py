@@ -50,6 +50,10 @@ class LiveBackend:
             status.doubts.update(latest.manifest.doubts)
             status.evidence.append(latest.manifest.evidence)
         status.warnings = [*self.folder.warnings, *filter(None, [self._checkpointer.failure])]
+        if self._admission.unsaved:
+            status.warnings.append(
+                "the server had stopped before its first checkpoint: every member must run again"
+            )
         ready = [worker for worker in list(pool.slots) if worker and worker.ready]
         asked = {worker.slot: pool.call(worker, calls.Report(progress)) for worker in ready}
         status.epochs = [worker.epoch for worker in ready]
