@@ -65,14 +65,16 @@ fi
 member=(srun --exact --ntasks="$RANKS" --nodes="$member_nodes" --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}")
 member+=(--kill-on-bad-exit --job-name=member)
 
-# A job that was killed leaves its address behind, and the workers would wait there.
+# A job that was killed leaves its address behind, and the workers would wait there. On a file system with no
+# locks, flock fails with another status, and it is the launcher that refuses a folder in use.
 if [[ -e $STATE/lock ]]; then
     status=0
-    flock --nonblock --shared --conflict-exit-code 100 "$STATE/lock" rm -f "$STATE/connection.env" || status=$?
+    flock --nonblock --shared --conflict-exit-code 100 "$STATE/lock" true 2>/dev/null || status=$?
     if ((status == 100)); then
         echo "a server is using $STATE: stop it, or set STATE to another folder" >&2
         exit 1
     fi
+    rm -f "$STATE/connection.env"
 fi
 
 # Keeps the workers' step running while the launcher lives. If one worker ends, srun ends the others, and a new

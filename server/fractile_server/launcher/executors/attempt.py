@@ -147,7 +147,7 @@ class _Runner:
             fields.write(deck.sources.encode())
             fields.seek(0)
             failure = self._call([*_COLLECT, report.name], folder, environment, None, fields)
-            cause = report.read().decode()
+            cause = report.read().decode().removesuffix(".")
         if failure in ("", INTERRUPTED):
             return failure
         return f"left output that was not pushed: {cause or f'the reader {failure}'}"

@@ -8,6 +8,7 @@ Standard input has the fields as JSON. The file named by the argument receives t
 
 import json
 import sys
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import closing
 from pathlib import Path
@@ -18,6 +19,7 @@ from numpy.typing import NDArray
 
 import fractile
 from fractile._http import Client
+from fractile._shared.settings import from_environment
 from fractile_protocol.study import FieldSpec
 from fractile_server.readers.source import read_source
 
@@ -60,10 +62,24 @@ def _is_out_of_range(values: NDArray[Any], field: FieldSpec) -> bool:
     return bool(((values < low) | (values > high)).any())
 
 
+def _await_server(client: Client) -> None:
+    """The solver's work must not be thrown away because the server is restarting at this moment."""
+    deadline = time.monotonic() + (from_environment("FRACTILE_TIMEOUT", float) or 60.0)
+    while True:
+        try:
+            client.request("GET", "/healthz")
+            return
+        except fractile.UnavailableError:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.5)
+
+
 def _main() -> None:
     fields = {name: FieldSpec.model_validate(field) for name, field in json.load(sys.stdin).items()}
     try:
         with closing(Client()) as client:
+            _await_server(client)
             collect(fields, client)
     except fractile.FractileError as error:
         Path(sys.argv[1]).write_text(str(error), encoding="utf-8", errors="replace")
