@@ -100,6 +100,14 @@ def test_a_request_for_a_checkpoint_during_the_start_is_harmless(runs):
     assert "2 of 2 members done" in runs.finish()
 
 
+def test_it_says_so_when_the_server_has_to_compile(runs):
+    runs.declare(2)
+    runs.start(env=os.environ | {"NUMBA_CACHE_DIR": str(runs.folder / "empty")})
+    runs.wait_for(lambda: "Compiling the kernels" in runs.output.read_text(), "the notice")
+    runs.process.terminate()
+    runs.finish(143)
+
+
 def test_a_diverged_member_is_not_retried_and_the_others_go_on(runs):
     runs.declare(5, "valid_range = [0.0, 1000.0]")
     runs.misbehave("blow-1")

@@ -27,7 +27,7 @@ def test_bad_output_fails_its_member_by_name_and_leaves_nothing_in_the_maps(runs
     runs.misbehave("absent-0", "crash-1", "blow-3", "short-4", "misshapen-5")
     said = runs.run(*options, "--retries", 0, "--keep-failed", 2, "-j", 1, "--secure", status=1)
     causes = {int(line.split()[1][:-1]): line for line in said.splitlines() if ". The end of " in line}
-    assert "out/y_*.npy is cut short" in causes[0] or "out/y_0.npy" in causes[0]
+    assert "out/y_" in causes[0] and "step" in causes[0]
     assert "exited with 1" in causes[1]
     assert "out/y_1.npy" in causes[4] and "cut short" in causes[4]
     assert "out/y_1.npy" in causes[5] and "(5,)" in causes[5]

@@ -81,6 +81,7 @@ def test_a_deck_keeps_its_encoding_and_line_ends(decks, encoding, end):
         ("{{ K | round_to(2) }}", "No filter named 'round_to'"),
         ("{{ 1 / (n - 64) }}", "line 1: float division by zero"),
         ('{% include "absent" %}', "no file absent"),
+        ("{{ K }}".encode("utf-32"), "is not text: save it as UTF-8"),
     ],
 )
 def test_mistakes_name_the_file_and_the_cause(decks, text, words):

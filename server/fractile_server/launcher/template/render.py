@@ -175,4 +175,7 @@ def _encoding(raw: bytes) -> str:
 
 
 def _decode(raw: bytes) -> str:
-    return raw.decode(_encoding(raw), "surrogateescape")
+    text = raw.decode(_encoding(raw), "surrogateescape")
+    if "\0" in text:  # In a binary or UTF-32 file, the braces would go unnoticed.
+        raise UnicodeError
+    return text
