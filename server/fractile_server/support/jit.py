@@ -18,9 +18,10 @@ class _Announcer(event.Listener):  # type: ignore[misc]
     announced = False
 
     def on_start(self, _: object) -> None:
-        if not self.announced:
+        log = logging.getLogger("fractile.kernels")
+        if not self.announced and log.isEnabledFor(logging.INFO):  # Imports compile before logging is on.
             self.announced = True
-            logging.getLogger("fractile.kernels").info("compiling kernels that are not in the cache")
+            log.info("compiling kernels that are not in the cache")
 
     def on_end(self, _: object) -> None:
         pass
