@@ -161,7 +161,8 @@ def write_xdmf(path, mesh):
         file["nodes"], file["cells"] = mesh.nodes, mesh.cells
 
     def item(name, array):
-        return f'<DataItem Format="HDF" Dimensions="{len(array)} {array.shape[1]}">{path.stem}.h5:/{name}</DataItem>'
+        shape = f"{len(array)} {array.shape[1]}"
+        return f'<DataItem Format="HDF" Dimensions="{shape}">{path.stem}.h5:/{name}</DataItem>'
 
     kind = mesh.kind.replace("tetra", "tetrahedron").replace("quad", "quadrilateral").title()
     grid = f'<Topology TopologyType="{kind}">{item("cells", mesh.cells)}</Topology>'
@@ -190,8 +191,9 @@ def write_vtu(path, *pieces):
 def write_legacy(path, mesh):
     count, size = mesh.cells.shape
     path.write_text(
-        f"# vtk DataFile Version 3.0\nmesh\nASCII\nDATASET UNSTRUCTURED_GRID\nPOINTS {len(mesh.nodes)} double\n"
-        f"{rows(mesh.nodes)}CELLS {count} {count * (size + 1)}\n{rows(np.insert(mesh.cells, 0, size, axis=1))}"
+        "# vtk DataFile Version 3.0\nmesh\nASCII\nDATASET UNSTRUCTURED_GRID\n"
+        f"POINTS {len(mesh.nodes)} double\n{rows(mesh.nodes)}"
+        f"CELLS {count} {count * (size + 1)}\n{rows(np.insert(mesh.cells, 0, size, axis=1))}"
         f"CELL_TYPES {count}\n{rows([[VTK_TYPES[mesh.kind]] * count])}"
     )
 

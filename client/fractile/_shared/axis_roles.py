@@ -37,8 +37,8 @@ _NAMES = {
     r"|years?|seasons?|months?|weeks?|days?|hours?",
     TIME: r"t|x?times?(_.*|\d*)|.*_time|timestep|date|datetime",
     COMPONENT: r"(vector_)?components?|comp|xyz",
-    LATITUDE: r"(nav_|x)?lat(itude)?(_.*|\d*)|gphi[tuvf]",
-    LONGITUDE: r"(nav_|x)?lon(g|gitude)?(_.*|\d*)|glam[tuvf]",
+    LATITUDE: r"(nav_|x)?lat(itude)?(_([tuvm]|rho|psi|\d+)|\d*)|gphi[tuvf]",
+    LONGITUDE: r"(nav_|x)?lon(g|gitude)?(_([tuvm]|rho|psi|\d+)|\d*)|glam[tuvf]",
     "X": r"x|[nr]lon|nx|west_east|easting",
     "Y": r"y|[nr]lat|ny|south_north|northing",
     "Z": r"z|nz|(nav_|[op])?lev(el)?s?\d*|depth[tuvw]?|height\d*|altitude|bottom_top|isobaric.*"
@@ -67,8 +67,8 @@ def role_of(name: str, attrs: Mapping[str, Any] | None = None) -> str:
         if units and same_units(units, degrees):
             return role
     for key in "axis", "_CoordinateAxisType", "cartesian_axis", "grads_dim":
-        if role := _AXES.get(given.get(key, "").lower()):
-            return by_name if DIRECTIONS.get(by_name) == role else role
+        if marked := _AXES.get(given.get(key, "").lower()):
+            return by_name if DIRECTIONS.get(by_name) == marked else marked
     return "Z" if given.get("positive", "").lower() in ("up", "down") else by_name
 
 

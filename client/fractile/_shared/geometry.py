@@ -50,7 +50,8 @@ class Mesh:
     def polyhedron_faces(self) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.int64]]:
         """For every face of a polyhedron, its element and its size; and then the nodes of all the faces."""
         stream = [] if self.faces is None else self.faces.tolist()
-        elements, sizes, nodes, at = [], [], [], 0
+        nodes: list[int] = []
+        elements, sizes, at = [], [], 0
         for element in np.flatnonzero(self.types == POLYHEDRON).tolist():
             count, at = stream[at], at + 1
             for _ in range(count):

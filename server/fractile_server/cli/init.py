@@ -87,7 +87,7 @@ def init(
         )
     if any(len(table["shape"]) > 1 and not {"dims", "steps"} & set(table) for table in fields.values()):
         out.print(
-            "The sample does not name its axes. If one holds steps or members, give --step-dim or --member-dim."
+            "The sample does not name its axes. For one of steps or members, give --step-dim or --member-dim."
         )
 
 

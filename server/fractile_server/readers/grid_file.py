@@ -31,7 +31,8 @@ def read_grid(name: str, field: FieldSpec) -> list[Coordinate]:
 def _on_field(name: str, variable: Variable, field: FieldSpec) -> Coordinate:
     """Its axes go by their names, or else are the field's last. Of any other axis, the first is taken."""
     read = read_coordinate(name, variable, variable.dims, GRID)
-    own = {axis: field.dims.index(dim) for axis, dim in enumerate(variable.dims) if dim in (field.dims or ())}
+    dims = field.dims or ()
+    own = {axis: dims.index(dim) for axis, dim in enumerate(variable.dims) if dim in dims}
     if not own:
         long = [axis for axis, size in enumerate(read.values.shape) if size > 1]
         own = dict(zip(reversed(long), reversed(range(len(field.shape))), strict=False))

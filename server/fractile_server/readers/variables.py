@@ -2,7 +2,7 @@
 
 import re
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
@@ -34,6 +34,7 @@ class Variable:
     attrs: Mapping[str, Any] = field(default_factory=dict)  # as in the CF conventions
     coordinates: Mapping[str, "Variable"] | None = None  # None: find them as the CF conventions say
     unwritten: Any = None  # the value that the format gives where nothing was written
+    check: Callable[[], str] = str  # gives a warning that goes on from the file's name, or ""
 
 
 class Request(NamedTuple):

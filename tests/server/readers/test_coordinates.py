@@ -105,3 +105,12 @@ def test_nodes_that_move_are_pooled_with_a_warning(tmp_path):
     found = read(files, {"shape": [2]})
     assert found.values[1, 0].tolist() == [1, 2]
     assert found.doubts.startswith("the values of 'v' pool files whose coordinates differ: x[1] is 2")
+
+
+def test_the_positions_of_drifters_are_results_and_not_labels(tmp_path):
+    tracks = [np.array([[0, 1], [n, 5]]) for n in (2, 3)]
+    files = [
+        write(tmp_path / f"{n}.nc", lat, "time drifter", {"lat": ("time drifter", lat[::-1], NORTH)})
+        for n, lat in enumerate(tracks)
+    ]
+    assert_array_equal(read(files, {"shape": [2], "steps": 2}).values, tracks)

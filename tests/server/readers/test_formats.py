@@ -66,6 +66,10 @@ def test_zarr_groups_and_arrays_keep_their_zeros(tmp_path):
     zarr.create_array(tmp_path / "b.zarr", data=VALUES, zarr_format=2)
     for name in "a.zarr", "b.zarr":
         assert_array_equal(read(tmp_path / name, {"shape": [3]}).values[:, 0], VALUES)
+    assert (
+        "a.zarr lacks 1 of 6 chunks, which read as zeros"
+        in read(tmp_path / "a.zarr", {"shape": [3]}).warnings
+    )
     (tmp_path / "b.zarr" / "0.0").write_bytes((tmp_path / "b.zarr" / "0.0").read_bytes()[:-5])
     with pytest.raises(UsageError, match=r"b.zarr cannot be read as Zarr"):
         read(tmp_path / "b.zarr", {"shape": [3]})
@@ -116,6 +120,7 @@ def test_a_paraview_series_gives_steps_by_time(tmp_path):
         ("# a probe\n# x   v\n  0  1.5D+00\n  1  nan\n  2  -2.0D+03\n", "utf-8"),
         (",v\n0,1.5\n1,\n2,-2000\n", "utf-8-sig"),
         ("x, v\nm, degC\n0, 1.5\n1, NA\n2, -2000\n,\n", "utf-8"),
+        ("x,v,remark\n0,1.5,fine\n1,,dry\n2,-2000,fine\n", "utf-8"),
         ("1.5\nnan\n-2000\n", "utf-8"),
         ("1.5 nan -2000\n", "utf-8"),
     ],
@@ -148,6 +153,7 @@ def test_long_and_wide_tables(tmp_path):
         ("x,v\n0,1\n1,******\n2,3\n", r"has '\*+' in column 'v' on line 3"),
         ("x\tv\n0\t1,250\n1\t2,500\n2\t7\n", "decimals or thousands"),
         ("time,x,v\n0,0,1\n0,1,1\n1,0,1\n", "2 rows for one time and 1 for another"),
+        ("x,v\n0,1\n,2\n2,3\n", "has no x on line 3"),
         ("x,v\n", "has no rows of numbers"),
         ("", "is empty"),
     ],

@@ -41,7 +41,8 @@ def test_unambiguous_files_give_what_xarray_gives(tmp_path, stored, dtype, attrs
         ({"valid_range": np.int16([-100, 1000])}, [NAN, 280, 282, 289]),
         ({"valid_min": np.float32(276)}, [NAN, 280, 282, 289]),
         ({"valid_max": np.int16(200)}, [275, 280, 282, NAN]),
-        ({"missing_value": np.float32(275)}, [NAN, 280, 282, 289]),
+        ({"missing_value": np.float32(275)}, [275, 280, 282, 289]),
+        ({"missing_value": np.float32(275.001)}, [NAN, 280, 282, 289]),
     ],
 )
 def test_limits_in_packed_or_unpacked_units(tmp_path, attrs, expected):

@@ -140,7 +140,8 @@ def test_abaqus_instances_are_shifted_and_turned(tmp_path):
     (tmp_path / "a.inp").write_text(
         "*Heading\n** A comment\n*Part, name=Small\n*INCLUDE, INPUT=cube.inc\n*End Part\n"
         f"*Part, name=Large\n{files.abaqus_text(cube)}*End Part\n*Assembly, name=All\n"
-        "*Instance, name=A, part=Large\n*End Instance\n*Instance, name=B,\n part=small\n5., 0., 0.\n*End Instance\n"
+        "*Instance, name=A, part=Large\n*End Instance\n"
+        "*Instance, name=B,\n part=small\n5., 0., 0.\n*End Instance\n"
         "*Instance, name=C, part=Small\n10, 0, 0\n0, 0, 0, 0, 0, 1, 90\n*End Instance\n"
         "*Node\n1, 9, 9, 9\n*Element, type=MASS\n1, 1\n*Element, type=CONN3D2\n2, A.1, B.1\n*End Assembly\n"
         "*Step\n*Node Output\nU\n*End Step\n"

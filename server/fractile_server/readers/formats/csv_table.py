@@ -20,7 +20,9 @@ from fractile_server.readers.variables import FileError, Request, Variable
 
 NAME = "CSV"
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xy", ".out", ".tab")
-_PLACES = re.compile(r"[xyz]|id|(node|cell|element|point|station|probe)([ _]?id)?", re.IGNORECASE)
+_PLACES = re.compile(
+    r"[xyz]|id|name|(node|cell|element|point|station|probe|site)([ _]?(id|name))?", re.IGNORECASE
+)
 # These would name axes, but as columns they are results: a temperature, counts, "cpu_time", "time_step".
 _RESULTS = re.compile(r"T|number|sample|(?!valid_).+_time|time_?step|time_.{4,}")
 
@@ -45,10 +47,11 @@ def open_file(path: Path, request: Request) -> Iterator[dict[str, Variable]]:
     names = [column.name for column in columns]
     if twice := [name for name in request.names if names.count(name) > 1]:
         raise FileError(f"has two columns named {twice[0]!r}")
-    keys = [column for column in columns if _is_key(column, request)]
+    keys = [c for c in columns if _is_key(c, request) or (c is columns[0] and c.is_text)]
     keys = keys[:-1] if len(keys) == len(columns) else keys
     rows, dims, coordinates = _arrange(keys, len(columns[0].cells), request.flat)
     values = [column for column in columns if column not in keys]
+    values = [column for column in values if column.name in request.names or not column.is_text]
     yield {
         column.name: Variable(column.numbers()[rows], dims, {"units": column.units}, coordinates)
         for column in [column for column in values if column.name in request.names] or values
@@ -63,7 +66,7 @@ def _is_key(column: Column, request: Request) -> bool:
     """Whether a column tells the member, the time or the place of a row."""
     if column.name in request.names:
         return False
-    is_place = column.name in request.dims or _PLACES.fullmatch(column.name) or column.is_text
+    is_place = column.name in request.dims or _PLACES.fullmatch(column.name)
     return bool(is_place) or _role(column) in (MEMBER, TIME, LEAD, LATITUDE, LONGITUDE)
 
 
@@ -73,6 +76,10 @@ def _arrange(keys: list[Column], count: int, flat: bool) -> tuple[Rows, tuple[st
     member = [key.name for key in keys if _role(key) == MEMBER][:1]
     time = [key.name for role in (TIME, LEAD) for key in keys if _role(key) == role][:1]
     places = [key.name for key in keys if _role(key) not in (MEMBER, TIME, LEAD)]
+    for key in keys:
+        values = labels[key.name][0]
+        if values.dtype.kind == "f" and not np.isfinite(values).all():
+            raise FileError(f"has no {key.name} on line {key.lines[np.argmin(np.isfinite(values))]}")
     codes = {name: _codes(values) for name, (values, _) in labels.items()}
     sizes = {name: int(code.max()) + 1 for name, code in codes.items()}
     outer = member + time

@@ -4,6 +4,7 @@ import base64
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -35,4 +36,13 @@ def _variable(array: Any) -> Variable:
     names = names or getattr(array.metadata, "dimension_names", None) or [None] * array.ndim
     # Writers leave out the chunks that hold only the fill value, so the default of zero is a real value.
     unwritten = array.fill_value if array.dtype.kind == "f" and array.fill_value else None
-    return Variable(array, name_dims(names), attrs, unwritten=unwritten)
+    return Variable(array, name_dims(names), attrs, unwritten=unwritten, check=partial(_absent_chunks, array))
+
+
+def _absent_chunks(array: Any) -> str:
+    absent = 0 if array.fill_value else array.nchunks - array.nchunks_initialized
+    if not absent:
+        return ""
+    return (
+        f"lacks {absent:,} of {array.nchunks:,} chunks, which read as zeros. Check that it is not cut short."
+    )

@@ -31,13 +31,13 @@ class Reordering(NamedTuple):
     """Which of a file's cells goes to each of the field's, along some axes taken together."""
 
     axes: tuple[int, ...]
-    index: NDArray[np.intp]
+    sources: NDArray[np.intp]
 
     def apply(self, values: NDArray[Any]) -> NDArray[Any]:
         """`values` has all the field's axes."""
         front = range(len(self.axes))
         moved = np.moveaxis(values, self.axes, front)
-        taken = moved.reshape(len(self.index), -1)[self.index]
+        taken = moved.reshape(len(self.sources), -1)[self.sources]
         return np.moveaxis(taken.reshape(moved.shape), front, self.axes)
 
 
@@ -76,7 +76,7 @@ class CellAligner:
         for pair in [pair for pair in pairs if not pair.axes]:
             self._check_level(pair)
         groups = _groups([pair for pair in pairs if pair.axes and not _counts_positions(pair)])
-        reorderings = [each for group in groups if (each := self._reorder(group))]
+        reorderings = list(filter(None, map(self._reorder, groups)))
         paired = {pair.found.name for pair in pairs}
         new = [each for each in found if each.name not in paired and each.role != COMPONENT]
         self._labels.coordinates += [self._reordered(each, reorderings) for each in new]
@@ -184,7 +184,7 @@ class CellAligner:
         shape = [self._shape[axis] for axis in axes]
         values = _spread(coordinate, axes, shape).reshape(shape)
         for move in moves:
-            values = Reordering(tuple(map(axes.index, move.axes)), move.index).apply(values)
+            values = Reordering(tuple(map(axes.index, move.axes)), move.sources).apply(values)
         return replace(coordinate, axes=axes, values=values)
 
 
@@ -205,6 +205,9 @@ def _on_field(coordinate: Coordinate, roles: AxisRoles) -> Coordinate | None:
     if not kept and (coordinate.values.size > 1 or coordinate.role not in DIRECTIONS):
         return None
     values = coordinate.values[(*(slice(None) if axis in kept else 0 for axis in coordinate.axes), ...)]
+    others = tuple(at for at, axis in enumerate(coordinate.axes) if axis not in kept)
+    if others and not coordinate.is_text and (np.ptp(coordinate.values, axis=others) > 0).any():
+        return None  # it changes with the step or the member, as a drifter's position does
     own = [roles.cells.index(axis) for axis in kept]
     return replace(coordinate, axes=tuple(sorted(own)), values=values.transpose(np.argsort(own)))
 

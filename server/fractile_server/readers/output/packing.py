@@ -36,7 +36,7 @@ class Unpacker:
 
     def unpack(self, stored: Any, findings: Findings, where: str) -> NDArray[Any]:
         raw = np.asarray(stored).astype(self._stored, copy=False).view(self._meant)
-        values = raw.astype(self._result)
+        values: NDArray[Any] = raw.astype(self._result)
         if self._scale.size:
             values *= self._scale[0]
         if self._offset.size:
@@ -60,8 +60,8 @@ class Unpacker:
         for key in "_FillValue", "missing_value":
             for given in self._numbers(key):
                 found = raw == self._as_stored(given)
-                if self._is_packed and given.dtype.kind == "f" and raw.dtype.kind != "f":
-                    found |= np.abs(values - given) < self._half_step  # it was given in unpacked units
+                if self._is_packed and raw.dtype.kind in "iu" and not _can_hold(raw.dtype, given):
+                    found |= np.abs(values - given) < self._half_step  # so it is in unpacked units
                 yield f"equal to {key} ({given:g})", found
         if self._unwritten is not None:
             yield UNWRITTEN, raw == self._unwritten
@@ -125,3 +125,8 @@ class Unpacker:
             if key in ("scale_factor", "add_offset"):
                 raise FileError(f"has the {key} {given!r}, which is not a number") from None
             return np.empty(0)
+
+
+def _can_hold(integers: np.dtype[Any], number: Any) -> bool:
+    limits = np.iinfo(integers)
+    return number.dtype.kind != "f" or bool(limits.min <= number <= limits.max and number % 1 == 0)

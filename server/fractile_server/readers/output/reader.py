@@ -109,6 +109,8 @@ class OutputReader:
         with self._variables(path) as variables:
             array, roles = self._choose(variables, where)
             unpackers = [Unpacker(variables[name], self._options.fill_value) for name in array.names]
+            for warning in filter(None, (variables[name].check() for name in array.names)):
+                self.findings.warn("format", f"{where} {warning}")
         reorderings = self._cells.align(array, roles, where)
         records = records_of(array, roles, where, self.findings)
         description = _describe(array, roles, reorderings)

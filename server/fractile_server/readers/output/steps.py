@@ -105,7 +105,7 @@ class StepAligner:
             self._findings.refuse("times", f"{where} has a gap in {first.name}, so it may be cut short")
         elif len(np.unique(values)) == len(values):
             return replace(first, values=values, origin=where)
-        elif np.ptp(values) > 0 or first.units:  # a writer that knows no times gives 0 to all
+        elif np.ptp(values) > 0 or (first.units and first.role != START):  # else it is no time of a step
             ordered = np.sort(values)
             twice = describe_time(first, ordered[np.argmin(np.diff(ordered))])
             self._findings.refuse("times", f"{where} has the time {twice} twice")
