@@ -20,13 +20,17 @@ def plan(
 
     from fractile_server.cli.plan_sensitivity import describe_sensitivity
     from fractile_server.members.views import describe_views
+    from fractile_server.readers.grid_file import read_grid
     from fractile_server.readers.mesh_file import read_meshes
     from fractile_server.readers.study_file import read_study
     from fractile_server.state.plan import plan_banks
     from fractile_server.state.sizing import available, bank_bytes, estimate, human
 
     study = read_study(study_file)
-    list(read_meshes(study.fields))  # to check them
+    list(read_meshes(study.fields))  # to check them, and the grids
+    for name, field in study.fields.items():
+        if field.grid:
+            read_grid(name, field)
     banks = plan_banks(study, describe_views(study))
     need = estimate(study, banks, workers, queue_mib << 20)
     rows: list[dict[str, Any]] = [
