@@ -3,6 +3,7 @@
 import signal
 import warnings
 
+import meshio
 import numpy as np
 import psutil
 import pytest
@@ -44,7 +45,7 @@ def test_the_page_follows_a_running_study_and_shows_the_apis_numbers(site, visit
     expect(page.locator("#picture .subtitle")).to_contain_text(f"t = 4 s · {count} to {count + 1} members")
     progress = study.info()["progress"]
     expect(page.locator("#done")).to_have_text(str(progress["done"]))
-    expect(page.locator("#missing")).to_contain_text(f"{progress['missing']} missing ({study.missing()[0]}, ")
+    expect(page.locator("#missing")).to_have_text(f"{progress['not_started']} not started · 1 incomplete")
     expect(page.locator("#up")).to_have_text("2")
     expect(page.locator("#warnings li")).to_have_text(study.info()["warnings"])
 
@@ -205,6 +206,34 @@ def test_six_million_cells_take_under_2_mb_a_refresh(serve, visit):
     assert_array_equal(z, grid[np.ix_(y, x)])
     page.click("#unzoom")
     expect(page.locator("#picture .notes")).to_contain_text("Thinned")
+
+
+def test_a_million_triangles_take_under_2_mb_a_refresh(serve, visit, tmp_path):
+    """The nodes and the triangles are numbered at random, which leaves the least to compress."""
+    random, side = np.random.default_rng(0), 709
+    nodes = np.stack(np.meshgrid(*[np.arange(side, dtype=float)] * 2), -1).reshape(-1, 2)
+    corners = np.arange(side**2).reshape(side, side)[:-1, :-1].reshape(-1, 1)
+    triangles = random.permutation(
+        np.r_[corners + np.array([0, 1, side]), corners + np.array([1, side + 1, side])]
+    )
+    meshio.Mesh(np.pad(nodes, [(0, 0), (0, 1)]), [("triangle", triangles)]).write(
+        tmp_path / "a.vtu", compression=None
+    )
+    server = serve(f"[fields.u]\nshape = [{len(triangles)}]\nmesh = '{tmp_path}/a.vtu'")
+    values = random.random(len(triangles))
+    server.push("u", [values])
+    seen, sizes = visit(server), {}
+    seen.settle()
+    for request in (request for request in seen.requests if "/dashboard/" in request.url):
+        if "/static/" not in request.url:
+            sizes[request.url] = sum(request.sizes().values())
+    print(f"mesh: {sum(sizes.values()):,} bytes")
+    assert 500_000 < sum(sizes.values()) < 2_000_000 < 2 * len(triangles)
+    expect(seen.page.locator("#picture .notes")).to_contain_text("Thinned")
+    seen.click(300, 200)
+    cell = int(seen.page.locator("#cell h2").inner_text().removeprefix("Cell "))
+    assert_allclose(nodes[triangles[cell]].mean(axis=0), (300, 200), atol=5)
+    assert seen.numbers("cell")[0] == values[cell]
 
 
 def test_a_map_is_not_shown_as_current_while_a_worker_or_the_server_is_down(serve, visit):
