@@ -147,9 +147,13 @@ class Results:
         share = f"{len(self.missing):,} of {len(self.members):,} members"
         if not self.info["live"]:
             return f"{share} are missing or incomplete ({some(self.missing)}): the maps lack their values"
-        # While a study runs, members that have not started are no fault.
+        # While a study runs, members that are still to come are no fault.
         parts = []
-        for state, words in (("absent", "not started"), ("running", "running"), ("incomplete", "incomplete")):
+        for state, words in (
+            ("absent", "with no push yet"),
+            ("running", "running"),
+            ("incomplete", "incomplete"),
+        ):
             if ids := [item["member"] for item in self.members if item["state"] == state]:
                 parts.append(f"{len(ids):,} {words} ({some(ids)})")
         return f"{share} are not yet in the maps: {'; '.join(parts)}"

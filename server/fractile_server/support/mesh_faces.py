@@ -111,7 +111,8 @@ def _tabulated(mesh: Mesh, kept: Mask, table: dict[tuple[int, ...], list[str]]) 
     for kinds, faces in table.items():
         elements = np.flatnonzero(kept & np.isin(mesh.types, kinds))
         for corners in faces:
-            nodes = mesh.connectivity[starts[elements, None] + [int(corner, 16) for corner in corners]]
+            places = np.array([int(corner, 16) for corner in corners], np.int64)
+            nodes = mesh.connectivity[starts[elements, None] + places]
             parts.append(Faces(elements, np.full(len(elements), len(corners)), nodes.ravel()))
     return parts
 

@@ -156,7 +156,7 @@ def test_datasets_files_and_plots_say_which_members_are_at_fault(server, dataset
     for attrs in (dataset.attrs, *stored, rows_of(server, tmp_path / "a.csv")[0]):
         assert [int(attrs[f"members_{kind}"]) for kind in ("missing", "diverged", "suspect")] == [1, 1, 1]
         assert all(line in attrs["warnings"] for line in server.study.info()["warnings"])
-    assert "1 not started (129)" in dataset.warnings
+    assert "1 with no push yet (129)" in dataset.warnings
     assert json.loads(dataset.suspects)[0]["member"] == dataset.member_suspect.argmax("member") == WILD
     assert dataset.member_state.flag_meanings.split()[int(dataset.member_state[DIVERGED])] == "diverged"
     said = foot(figure(server.study._client, "wind"))

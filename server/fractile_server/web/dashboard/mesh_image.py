@@ -123,7 +123,7 @@ def _numbered(image: Ids, limit: int) -> tuple[Ids, Ids]:
 
 def _are_visible(points: Floats, depths: Floats) -> NDArray[np.bool_]:
     """Whether points lie within the image and not behind what it shows."""
-    visible: NDArray[np.bool_] = ((points[:, :2] >= 0) & (points[:, :2] < depths.shape[::-1])).all(axis=1)
+    visible = np.asarray(((points[:, :2] >= 0) & (points[:, :2] < depths.shape[::-1])).all(axis=1))
     across, up, depth = points[visible].T
     visible[visible] = depth >= depths[up.astype(np.int64), across.astype(np.int64)] - 1
     return visible

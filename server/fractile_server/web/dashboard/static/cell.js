@@ -72,7 +72,9 @@ export function drawCell(panel, answer, field, selection, change) {
   fill(panel.card.querySelector(".table"), [numbers]);
   const term = (statistic) => {
     const { title, units, value } = { ...statistic, value: statistic.value[0] };
-    const shown = isOverflow(statistic, value) ? "overflow" : figure(value, statistic.is_a_value ? digits : 4);
+    const shown = isOverflow(statistic, value)
+      ? "overflow"
+      : figure(value, statistic.is_a_value ? digits : 4);
     return element("div", { title: units }, element("dt", {}, title), element("dd", {}, shown));
   };
   fill(panel.card.querySelector("dl"), answer.others.map(term));

@@ -12,7 +12,7 @@ const smooth = VIRIDIS.map((colour, place) => [place / (VIRIDIS.length - 1), col
 export const channels = (colour) => [1, 3, 5].map((at) => parseInt(colour.slice(at, at + 2), 16));
 
 /**
- * Values as `shades` between the `ends` of a `colorscale`, with the bar's `ticks` and a `note` for the reader.
+ * Values as `shades` between the `ends` of a `colorscale`, with the bar's `ticks` and a `note` to show.
  * `span` fixes the ends. `categories` lists [name, colour] for values that are places in that list.
  */
 export function shade(values, { scale, span, categories }) {
@@ -30,7 +30,9 @@ function categorical(categories) {
   const count = categories.length;
   return {
     ends: [-0.5, count - 0.5],
-    colorscale: categories.flatMap(([, colour], place) => [0, 1].map((end) => [(place + end) / count, colour])),
+    colorscale: categories.flatMap(([, colour], place) =>
+      [0, 1].map((end) => [(place + end) / count, colour]),
+    ),
     ticks: { tickvals: [...categories.keys()], ticktext: categories.map(([name]) => literal(name)) },
   };
 }
@@ -59,7 +61,10 @@ export function palette({ ends: [low, high], colorscale }) {
   const stops = colorscale.map(([at, colour]) => ({ at, colour: channels(colour) }));
   return (value) => {
     const at = Math.min(Math.max((value - low) / (high - low), 0), 1);
-    const next = Math.max(stops.findIndex((stop) => stop.at >= at), 1);
+    const next = Math.max(
+      stops.findIndex((stop) => stop.at >= at),
+      1,
+    );
     const [before, after] = [stops[next - 1], stops[next]];
     const share = (at - before.at) / (after.at - before.at);
     return before.colour.map((own, channel) => own + share * (after.colour[channel] - own));

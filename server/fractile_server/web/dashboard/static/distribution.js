@@ -38,7 +38,8 @@ export function drawDistribution(panel, answer, field, selection) {
   // An open bound runs to the edge of the chart.
   const [left, right] = [lower, upper].map((bounds, end) => bounds.map((bound) => bound ?? range[end]));
   const { x: ys, y: xs, ...look } = band(orders, left, right, tint(BLUE, 0.18));
-  const bounds = (at) => `${number(lower[at] ?? -Infinity, digits)} to ${number(upper[at] ?? Infinity, digits)}`;
+  const bounds = (at) =>
+    `${number(lower[at] ?? -Infinity, digits)} to ${number(upper[at] ?? Infinity, digits)}`;
   const curve = {
     x: [minimum, ...quantiles, maximum],
     y: [0, ...orders, 1],
@@ -70,7 +71,7 @@ export function drawDistribution(panel, answer, field, selection) {
   const isCut = minimum < edges[0] || maximum > edges.at(-1);
   panel.annotate(
     [isCut && `About ${number(100 * outside, 2)}% of the values are off the chart: they span ${extremes}.`],
-    [!whole && 'Only the tracked orders and the extremes are known. estimator = "sketch" gives the whole curve.'],
+    [!whole && "Only the tracked orders and the extremes are known. A sketch would give the whole curve."],
   );
 }
 
@@ -96,7 +97,9 @@ export function drawHistory(panel, answer, field, selection) {
     y: quantiles[row],
     mode: "lines",
     line: { color: colourOf(order), width: 1.8 },
-    text: counts.map((count, at) => `${order}: ${number(quantiles[row][at], digits)} after ${integer(count)}`),
+    text: counts.map(
+      (count, at) => `${order}: ${number(quantiles[row][at], digits)} after ${integer(count)}`,
+    ),
     hoverinfo: "text",
   }));
   const beside = { xref: "paper", x: 1, xanchor: "left", showarrow: false, font: { color: INK, size: 11 } };

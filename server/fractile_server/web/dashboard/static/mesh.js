@@ -34,7 +34,9 @@ export function filledCells({ image, values, ids }, colours, colorbar, overflowe
   const { width, height, pixels, box } = image;
   const stride = Math.ceil(Math.sqrt((width * height) / PROBES));
   const picks = (size) =>
-    Array.from({ length: Math.ceil(size / stride) }, (_, at) => Math.min(at * stride + (stride >> 1), size - 1));
+    Array.from({ length: Math.ceil(size / stride) }, (_, at) =>
+      Math.min(at * stride + (stride >> 1), size - 1),
+    );
   const [columns, rows] = [picks(width), picks(height)];
   const placeAt = (row, column) => pixels[rows[row] * width + columns[column]] - 1;
   const grid = (of) => rows.map((_, row) => columns.map((_, column) => of(placeAt(row, column))));
@@ -51,7 +53,14 @@ export function filledCells({ image, values, ids }, colours, colorbar, overflowe
     zmax: colours.ends[1],
     colorbar,
   };
-  const place = { xref: "x", yref: "y", x: box[0], y: box[3], sizex: box[1] - box[0], sizey: box[3] - box[2] };
+  const place = {
+    xref: "x",
+    yref: "y",
+    x: box[0],
+    y: box[3],
+    sizex: box[1] - box[0],
+    sizey: box[3] - box[2],
+  };
   return {
     traces: [trace],
     images: [{ source: paint(image, colours, overflowed), sizing: "stretch", layer: "below", ...place }],
