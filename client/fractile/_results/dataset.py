@@ -2,6 +2,7 @@
 
 import hashlib
 import itertools
+import json
 import re
 import unicodedata
 import warnings
@@ -207,7 +208,13 @@ class DatasetLayout:
             self.members[self._names.claim("member_suspect")] = Constant(dim, marks, attrs)
         for name in dict.fromkeys(key for item in items for key in item["inputs"]):
             values = np.array([item["inputs"].get(name, np.nan) for item in items], dtype=np.float64)
-            self.members[self._names.claim(f"input_{name}")] = Constant(dim, values, {"long_name": name})
+            attrs = {"long_name": name}
+            law = self.results.definition.inputs.get(name)
+            if law and law.labels:
+                attrs["comment"] = "a place from 0 in the categories " + json.dumps(
+                    law.labels, ensure_ascii=False
+                )
+            self.members[self._names.claim(f"input_{name}")] = Constant(dim, values, attrs)
 
     def _link_counts(self) -> None:
         for field in self.results.fields:

@@ -12,7 +12,9 @@ from fractile._results.sensitivity import sensitivity_sources
 from fractile._results.variables import Axis, FieldReader, Ids, Source, Variable, order_axis
 from fractile._shared.geometry import Floats
 from fractile_protocol.errors import RefusedError
+from fractile_protocol.inputs import ConditionalSpec
 from fractile_protocol.maps import MAPS, MapSpec
+from fractile_protocol.study import FieldSpec
 
 
 def field_sources(reader: FieldReader) -> Iterator[Source]:
@@ -40,9 +42,9 @@ def _map_sources(reader: FieldReader) -> Iterator[Source]:
 def _map_source(reader: FieldReader, spec: MapSpec, view: str | None) -> Source | None:
     field = reader.spec
     scope = reader.definition.conditional[view] if view else None
-    estimator = (scope and scope.estimator) or field.estimator
-    if view and estimator != "sketch" and spec.name not in _kept_without_a_sketch(reader):
-        return None
+    estimator = _estimator(field, scope)
+    if spec.name == "superquantile" and estimator != "sketch" and spec.name not in field.statistics:
+        return None  # the field's sketch gives it unasked, but this view has no sketch
     how: dict[str, Any] = {"view": view}
     axes: tuple[Axis, ...] = ()
     if "order" in spec.axes:
@@ -74,10 +76,11 @@ def _map_source(reader: FieldReader, spec: MapSpec, view: str | None) -> Source 
     return Source(variables, read, field.steps, plain=view is None)
 
 
-def _kept_without_a_sketch(reader: FieldReader) -> set[str]:
-    """A sketch gives superquantiles and exceedances unasked. A view with another estimator does not."""
-    unasked = {"superquantile"} - set(reader.spec.statistics)
-    return set(reader.info["fields"][reader.name]["maps"]) - unasked
+def _estimator(field: FieldSpec, view: ConditionalSpec | None) -> str:
+    """A view keeps a sketch if its field does, unless it asks for a fixed step."""
+    if view is None or (field.estimator == "sketch" and view.estimator == "rm-density"):
+        return field.estimator
+    return view.estimator
 
 
 def _variables(reader: FieldReader, spec: MapSpec, axes: tuple[Axis, ...], **attrs: Any) -> list[Variable]:
