@@ -81,6 +81,16 @@ def flat_elements(mesh: Mesh) -> Mask:
     return np.isin(mesh.types, [_STRIP, _POLYGON, *(kind for kinds in _FLAT for kind in kinds)])
 
 
+def thin_axis(mesh: Mesh) -> int | None:
+    """The axis along which a solid mesh is one element thick, as those of two-dimensional cases often are."""
+    solids = solid_elements(mesh)
+    if mesh.nodes.shape[1] < 3 or solids.sum() < 4:
+        return None
+    low, high = mesh.nodes.min(axis=0), mesh.nodes.max(axis=0)
+    by_thickness = (high - low).argsort().tolist()
+    return next((a for a in by_thickness if _are_cut(mesh, a, (low[a] + high[a]) / 2)[solids].all()), None)
+
+
 def outer_faces(mesh: Mesh, kept: Mask | None = None) -> Faces:
     """The flat elements, and the faces of solids that no other solid shares. Only `kept` elements count."""
     kept = np.ones(len(mesh.types), bool) if kept is None else kept
@@ -90,9 +100,7 @@ def outer_faces(mesh: Mesh, kept: Mask | None = None) -> Faces:
 def cross_section(mesh: Mesh, axis: int, position: float) -> tuple[Floats, Ids]:
     """Where a plane cuts the solids: the corners `(triangles, 3, 3)`, and the element of each triangle."""
     beyond = mesh.nodes[:, axis] > position
-    starts, sizes = element_nodes(mesh)
-    count = np.add.reduceat(beyond[mesh.connectivity], starts, dtype=np.int64)
-    triangles, elements = _solid_faces(mesh, (count > 0) & (count < sizes)).triangles()
+    triangles, elements = _solid_faces(mesh, _are_cut(mesh, axis, position)).triangles()
     # A triangle that the plane cuts has exactly two cut edges, which give one side of its element's section.
     following = np.roll(triangles, -1, axis=1)
     cut = beyond[triangles] != beyond[following]
@@ -104,6 +112,13 @@ def cross_section(mesh: Mesh, axis: int, position: float) -> tuple[Floats, Ids]:
     _, section, counts = np.unique(elements, return_inverse=True, return_counts=True)
     centres = np.stack([np.bincount(section, along) / counts for along in sides.mean(axis=1).T], axis=1)
     return np.concatenate([centres[section, None], sides], axis=1), elements
+
+
+def _are_cut(mesh: Mesh, axis: int, position: float) -> Mask:
+    """Whether each element has nodes on both sides of a plane."""
+    starts, sizes = element_nodes(mesh)
+    beyond = np.add.reduceat((mesh.nodes[:, axis] > position)[mesh.connectivity], starts, dtype=np.int64)
+    return np.asarray((beyond > 0) & (beyond < sizes))
 
 
 def _tabulated(mesh: Mesh, kept: Mask, table: dict[tuple[int, ...], list[str]]) -> list[Faces]:

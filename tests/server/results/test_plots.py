@@ -158,6 +158,21 @@ def test_mistakes_are_named(done, tmp_path, options, words):
     assert not list(tmp_path.iterdir())
 
 
+def test_a_mesh_one_cell_thick_is_drawn_flat_and_a_plane_gives_a_slice(serve, tmp_path):
+    nodes = np.array(list(itertools.product(range(4), range(3), (0, 0.01))))
+    firsts = np.array(list(itertools.product(range(3), range(2)))) @ [6, 2]
+    meshio.Mesh(nodes, [("hexahedron", firsts[:, None] + [0, 6, 8, 2, 1, 7, 9, 3])]).write(tmp_path / "a.vtu")
+    server = serve(f"[fields.u]\nshape = [6]\nmesh = '{tmp_path}/a.vtu'")
+    server.push("u", [np.arange(6)])
+    for at in (None, "z=0.005", "z=0.01"):
+        figure = drawn(server, statistic="max", at=at)
+        assert all(shows(figure, (x + 0.5, y + 0.5), 2 * x + y) for x, y in [(0, 1), (1, 0), (2, 0)])
+    figure = drawn(server, statistic="max", at="x=1.2")
+    assert (figure.get_suptitle(), figure.axes[0].get_xlabel()) == ("u  ·  x = 1.2", "y")
+    assert shows(figure, (1.5, 0.005), 3)
+    assert server.http.get("/dashboard/field?name=u").json()["planes"] == [[0, 1]]
+
+
 def test_only_the_outer_faces_of_solids_are_drawn(tmp_path):
     """A cube, with a wedge against one face, a pyramid on top and a tetrahedron on the pyramid."""
     cube = [(x, y, z) for z, (x, y) in itertools.product((0, 1), [(0, 0), (1, 0), (1, 1), (0, 1)])]

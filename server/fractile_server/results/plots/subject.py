@@ -16,6 +16,7 @@ from fractile_protocol.maps import MAPS, MapSpec
 from fractile_protocol.study import parse_study
 from fractile_protocol.units import typeset
 from fractile_server.results.places import Location, locate, parse_place, positions
+from fractile_server.support.mesh_faces import solid_elements
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Subject:
         self.step = self.steps[-1] if request.step is None else request.step
         self.doubts: list[str] = []
         self.counts: Floats | None = None
-        self.cut: dict[str, float] = {}  # a solid mesh is drawn up to these positions
+        self.cut: dict[str, float] = {}  # a mesh in space is sliced here, or drawn up to here
         self._check()
         self.selection = self._select()
 
@@ -124,6 +125,12 @@ class Subject:
         if of_cell is not None and names[of_cell] != asked:
             raise UsageError(f"cell {self.request.at} is of component {names[of_cell]!r}, not {asked!r}")
         return names.index(asked)
+
+    @property
+    def is_sliced(self) -> bool:
+        """Whether one plane cuts a solid mesh. Two planes, or one through a shell, cut a part away."""
+        mesh = self.geometry.mesh
+        return bool(len(self.cut) == 1 and mesh and solid_elements(mesh).any())
 
     @property
     def map(self) -> MapSpec:
@@ -208,7 +215,10 @@ class Subject:
 
     def heading(self, series: bool = False) -> str:
         parts = [self.field_label, self.selection.describe()]
-        parts += [f"{dim} up to {at:g} {self.geometry.point_units}".rstrip() for dim, at in self.cut.items()]
+        relation = "=" if self.is_sliced else "up to"
+        parts += [
+            f"{dim} {relation} {at:g} {self.geometry.point_units}".rstrip() for dim, at in self.cut.items()
+        ]
         if not series and self.geometry.times is not None:
             time = self.geometry.times[self.spec.step_index[self.step]]
             parts.append(f"time {time:.6g} {self.geometry.time_units}".rstrip())

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fractile_protocol.units import typeset
 from fractile_server.storage.folder import StateFolder
 from fractile_server.storage.meshes import Geometry
-from fractile_server.support.mesh_faces import element_nodes, flat_elements, solid_elements
+from fractile_server.support.mesh_faces import element_nodes, flat_elements, solid_elements, thin_axis
 from fractile_server.support.types import Floats
 
 Ids = NDArray[np.int64]
@@ -113,6 +113,8 @@ class FieldAxes:
         long = list(range(len(extent)))
         if len(long) == 3 and extent.min() <= 1e-9 * extent.max():  # a plane, stored with three coordinates
             long.remove(2 - int(extent[::-1].argmin()))
+        elif self.mesh and (thin := thin_axis(self.mesh)) is not None:
+            long.remove(thin)
         # About one layer of cells in each slab, if they are evenly spread.
         spacing = 1.3 * (extent.prod() / self.places) ** (1 / 3)
         axes = []
