@@ -44,8 +44,11 @@ def demo(
             signal.signal(number, signal.default_int_handler)
     study_file = folder / "study.toml"
     study_file.write_text(plume.STUDY.format(members=members))
-    out.print("Starting the server (the first time, it compiles its kernels)")
-    with ServerProcess(study_file, folder / "state") as server, Study(server.connection) as study:
+    out.print("Starting the server")
+    with (
+        ServerProcess(study_file, folder / "state", say=out.print) as server,
+        Study(server.connection) as study,
+    ):
         url = read_settings(server.connection, "FRACTILE_URL")["FRACTILE_URL"] + _OPENING
         out.print(f"Dashboard: {url}")
         probes = _run_members(study_file, server.connection, members, seed)
