@@ -59,7 +59,7 @@ def _ishigami():
 
 
 def _flood():
-    """The water height of a river, with the laws of Ketema et al. (2024). The indices are by quadrature."""
+    """The water height of a river, with the laws of the flood example. The indices are by quadrature."""
     gumbel = stats.gumbel_r(1013, 558)
     low, high = gumbel.cdf([0, 3000])
     return Model(

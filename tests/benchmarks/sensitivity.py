@@ -104,7 +104,7 @@ def _read(cells):
             server.discard()
 
 
-def measure(streamed=10, repeats=100, cells=100_000):
+def measure(streamed=5, repeats=100, cells=100_000):
     others = HELD_OUT | {"g function, a = 0, 0, 1, 3": g_function([0, 0, 1, 3])}
     return {
         "compared": {

@@ -1,5 +1,7 @@
 """Sensitivity maps through a real server: their accuracy, their warnings, and whom each cell counts."""
 
+import runpy
+import tomllib
 import warnings
 
 import numpy as np
@@ -8,8 +10,12 @@ import xarray
 
 import fractile
 from fractile_protocol.maps.sensitivity import Reason
+from fractile_protocol.sensitivity import SensitivitySpec
 from fractile_server.results.export import export
+from fractile_server.results.plots import figure
+from manual import ROOT, blocks
 from sensitivity_models import TUNING, batch_fit
+from servers import command
 
 ISHIGAMI = TUNING["Ishigami"]
 NAMES = list(ISHIGAMI.inputs)
@@ -180,3 +186,55 @@ def test_an_export_holds_the_indices_and_their_warnings(server, found, tmp_path)
         assert last.u_sensitivity_reasons.values.ravel().tolist() == found.reasons.values.tolist()
         assert stored.attrs["warnings"].count("heavy tails") == 1
         assert "other_total" not in stored
+
+
+def plotted(server, **options):
+    return quietly(figure, server.study._client, **options)
+
+
+def test_a_plot_has_a_map_for_each_input_with_the_doubtful_cells_pale(server):
+    drawn = plotted(server, statistic="total")
+    assert [panel.get_title() for panel in drawn.axes[:3]] == NAMES
+    (picture,) = (*drawn.axes[0].images, *drawn.axes[0].collections)
+    darkest = picture.to_rgba(picture.get_array())[..., :3].min(axis=-1).ravel()
+    assert darkest[SMOOTH] < 0.6 and darkest[JUMP] > 0.75
+    foot = " ".join(" ".join(text.get_text() for text in drawn.texts).split())
+    assert "heavy tails" in foot and "2 of 6 cells whose indices are doubtful are pale" in foot
+    assert "sensitivity" not in " ".join(text.get_text() for text in plotted(server, statistic="mean").texts)
+
+
+def test_a_plot_of_one_cell_has_its_indices_as_bars_or_over_the_steps(server, found):
+    bars = plotted(server, statistic="total", at=SMOOTH, step=9).axes[0].patches
+    cell = found.sel(cell=SMOOTH)
+    np.testing.assert_allclose([bar.get_width() for bar in bars], [*cell.first_order, *cell.total], atol=1e-9)
+    lines = plotted(server, statistic="total", at=SMOOTH).axes[0].lines
+    np.testing.assert_allclose([line.get_ydata() for line in lines], np.c_[[1, 0, 0], cell.total], atol=1e-9)
+    legend = plotted(server, statistic="dominant_input", step=5).axes[0].get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == NAMES
+
+
+def test_plan_shows_the_cost_and_the_members_that_the_fit_needs(server):
+    said = " ".join(command("plan", server.study_file).stdout.split())
+    assert (
+        "u sensitivity 6 2 1 824" in said and "98 terms in 3 input(s)" in said and "needs 294 members" in said
+    )
+
+
+def test_the_manual_has_every_key_and_every_flag():
+    page = (ROOT / "docs" / "sensitivity.md").read_text(encoding="utf-8")
+    assert set(tomllib.loads(blocks("sensitivity", "toml")[0])["sensitivity"]) == set(
+        SensitivitySpec.model_fields
+    )
+    assert [each for each in Reason if f"| {each.value} | `{each.name.lower()}` |" not in page] == []
+
+
+@pytest.mark.system
+def test_the_code_of_the_manual_and_the_example_run(tmp_path, capsys):
+    names = {"__name__": "__main__"}
+    exec(blocks("sensitivity", "python")[0], names)
+    with names["study"]:
+        assert names["shares"].dominant_input.values[[0, -1]].tolist() == [0, 1]
+        np.testing.assert_allclose(names["predicted"], names["rod"](410, 285, 2.0), atol=1.0)
+    runpy.run_path(str(ROOT / "client" / "examples" / "sensitivity.py"))["main"](tmp_path / "plate.png")
+    assert "misses a new run by up to 0." in capsys.readouterr().out
+    assert (tmp_path / "plate.png").read_bytes().startswith(b"\x89PNG")

@@ -48,6 +48,12 @@ def test_the_bounds_cover_on_functions_that_were_not_tuned_on(name, members):
     assert min(coverage(HELD_OUT[name], repeated_fits(HELD_OUT[name], members, 30))) >= 0.9
 
 
+def test_the_bounds_of_an_exact_fit_allow_for_rounding():
+    x = uniform(300, 3)
+    lower, upper = LocalStudy(study_text(3)).run(x, x @ [2, 1, 0]).read()["first_order_bounds"][..., 0]
+    assert np.all((lower <= [0.8, 0.2, 0]) & (upper >= [0.8, 0.2, 0]) & (upper - lower < 1e-6))
+
+
 def test_a_jump_is_always_flagged_and_a_smooth_model_never():
     jump, smooth = (
         repeated_fits(TUNING[name], 400, 10)["sensitivity_reasons"] for name in ("front", "borehole")

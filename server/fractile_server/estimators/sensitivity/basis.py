@@ -42,7 +42,7 @@ class Basis:
 
     @classmethod
     def choose(cls, inputs: Sequence[str], most: int) -> Self:
-        """The whole shells of `(Σ √degree)²` that fit in `most` terms (Blatman and Sudret 2011).
+        """The whole shells of `(Σ √degree)²` that fit in `most` terms: a hyperbolic truncation.
 
         If the first interactions do not fit, the room goes to higher degrees of single inputs. The order of
         the terms does not depend on that of `inputs`, so a study file may be rearranged before a resume.

@@ -12,6 +12,7 @@ MEMBERS_FOR_A_TERM = 3
 """With this many members for each term, every cell takes the whole basis."""
 _LEAST_FOR_A_TERM = 2
 _LEAST_MEMBERS = 12
+_ROUNDING = 1e-14  # no residual is known to less than this share of the sum of squares
 # The trace of G⁻¹ is the variance of the fit's error over the inputs' laws, in units of the residual
 # variance. It is large where the members leave a part of the inputs' range empty.
 _AMPLIFICATION = 50.0
@@ -46,8 +47,8 @@ class LeastSquares:
     """The normal equations of one set of members, given `G = Σψψᵀ` and the sizes of the basis's shells.
 
     With enough members, well spread, every cell takes the whole basis. Otherwise each takes the first
-    shells that give the least expected error at new inputs (Chapelle, Vapnik and Bengio 2002). One Cholesky
-    factor serves every choice, since the factor of the first terms is the corner of the whole one.
+    shells that give the least expected error at new inputs. One Cholesky factor serves every choice,
+    since the factor of the first terms is the corner of the whole one.
     """
 
     def __init__(self, gram: Floats, sizes: NDArray[np.intp]) -> None:
@@ -73,7 +74,7 @@ class LeastSquares:
         scale = np.sqrt(squares / members)
         scores = self._whitening[: sizes[-1], : sizes[-1]] @ (products[: sizes[-1]] / scale)
         explained = np.add.reduceat(scores**2, np.append(0, sizes[:-1])).cumsum(axis=0)
-        residuals = np.maximum(members - explained, 0) / (members - sizes[:, None])
+        residuals = np.maximum(members - explained, _ROUNDING * members) / (members - sizes[:, None])
         choices = (residuals * (1 + self._traces[sizes - 1, None])).argmin(axis=0)
         for choice in np.unique(choices):
             cells, size = np.flatnonzero(choices == choice), sizes[choice]

@@ -1,4 +1,4 @@
-"""Sobol' indices and their bounds, from the coefficients of a fit (Sudret 2008)."""
+"""Sobol' indices and their bounds, from the coefficients of a fit."""
 
 from collections.abc import Set
 from itertools import combinations

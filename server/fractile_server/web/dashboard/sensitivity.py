@@ -72,13 +72,14 @@ def surrogate(chosen: Chosen) -> Document:
     maps = _read(reader, PREDICTION, inputs)
     cell = _read(chosen.reader(chosen.given.cell), PREDICTION, inputs)
     # The members' range gives a scale that stays still while the sliders move.
-    ends = np.ravel([reader.read(end) for end in ("min", "max")] if len(reader.cells) else [])
-    ends = ends[np.isfinite(ends)]
+    least, greatest = (reader.read(end) if len(reader.cells) else np.empty(0) for end in ("min", "max"))
+    seen = np.isfinite(least)
     return (drawn | _about(chosen, maps)) | {
         "values": pack(maps["prediction"]),
         "errors": pack(maps["prediction_error"]),
         "at_cell": pack([cell[name] for name in PREDICTION]),
-        "span": [ends.min(), ends.max()] if ends.size else None,
+        "span": [least[seen].min(), greatest[seen].max()] if seen.any() else None,
+        "members": None if chosen.layout.planes else [pack(least), pack(greatest)],
     }
 
 

@@ -1,12 +1,13 @@
-// The cards on sensitivity: the dominant input, a map for each input, and the surrogate with its sliders.
+// The cards on sensitivity: the list of them, the map of the dominant input, and a map for each input.
 
 import { channels, shade } from "./colours.js";
-import { element, write } from "./dom.js";
+import { element } from "./dom.js";
 import { drawField, thinned } from "./picture.js";
 import { literal } from "./plotting.js";
 import { framing } from "./selection.js";
-import { colourOf, doubts, drawShares, drawStack, emptiness, members } from "./shares.js";
-import { axisTitle, caption, extent, nameOf, number, plural, when, withUnits } from "./text.js";
+import { alongOf, colourOf, doubts, drawShares, drawStack, emptiness, members, part } from "./shares.js";
+import { drawSurrogate } from "./surrogate.js";
+import { caption, nameOf, plural, when } from "./text.js";
 
 const PALE = "Pale: doubtful.";
 const TITLES = { total: "Total", first_order: "First-order" };
@@ -56,15 +57,6 @@ function withPale({ shades, ends: [low, high], colorscale }, doubtful) {
   };
 }
 
-/** A part of a card that is made once, so that a control is not replaced under the pointer. */
-function part(panel, className, place, tag = "div") {
-  const found = panel.card.querySelector(`.${className}`);
-  if (found) return found;
-  const made = element(tag, { className });
-  place(made);
-  return made;
-}
-
 function drawDominant(panel, answer, field, selection, change, panels) {
   const scope = field.sensitivity;
   const isMap = field.planes.length > 0;
@@ -80,14 +72,7 @@ function drawDominant(panel, answer, field, selection, change, panels) {
   }
   const cell = panels.cell.answer;
   if (!isMap) {
-    drawStack(panel.plot, answer, scope, {
-      across: axisTitle(field.axes[field.long[0]]),
-      height: 360,
-      mark: cell?.position[field.long[0]],
-      range: selection.zoom,
-      pick: (id) => change({ cell: id }),
-      zoom: (ends) => change({ zoom: ends }),
-    });
+    drawStack(panel.plot, answer, scope, 360, alongOf(field, answer, selection, change, cell));
     return panel.annotate(qualifiers, ["Click a cell for its indices."]);
   }
   // With many inputs the colours go to those that dominate somewhere, so that none is used twice.
@@ -161,65 +146,4 @@ function drawIndices(panel, answer, field, selection, change, panels) {
       hidden > 0 && `Not drawn: ${plural(hidden, "input")} with less effect.`,
     ],
   );
-}
-
-/** A slider for each input, which moves through the percentiles 1 to 99 of its law. */
-function showSliders(panel, { inputs }, chosen, change) {
-  const holder = part(panel, "sliders", (made) => panel.card.querySelector(".head").after(made));
-  if (holder.inputs !== inputs) {
-    const slider = ({ name }) => {
-      const input = element("input", { type: "range", min: 1, max: 99 });
-      return element("label", { className: "slider" }, element("span", {}, `${name} `, element("b")), input);
-    };
-    holder.replaceChildren(...inputs.map(slider));
-    holder.inputs = inputs;
-  }
-  const sliders = [...holder.querySelectorAll("input")];
-  const showValues = () =>
-    sliders.forEach((slider, place) => {
-      const value = inputs[place].values[slider.valueAsNumber - 1];
-      slider.ariaValueText = typeof value === "number" ? number(value) : String(value);
-      write(slider.parentElement.querySelector("b"), slider.ariaValueText);
-    });
-  sliders.forEach((slider, place) => (slider.value = chosen?.[place] ?? 50));
-  showValues();
-  holder.oninput = () => {
-    showValues();
-    change({ percentiles: sliders.map((slider) => slider.valueAsNumber) });
-  };
-}
-
-function drawSurrogate(panel, answer, field, selection, change, panels) {
-  const name = nameOf(field, selection);
-  const word = field.kind === "scalar" ? "step" : "cell";
-  panel.label(
-    `${name}: what the fit predicts`,
-    caption("move an input to see the response", word === "cell" && when(field, answer), members(answer)),
-  );
-  showSliders(panel, field.sensitivity, selection.percentiles, change);
-  const [value, error] = answer.at_cell;
-  const reading = `${number(value)} ± ${number(error, 2)} ${field.units}`.trim();
-  const qualifiers = [thinned(answer, word), ...doubts(answer, word)];
-  if (!answer.values.some(Number.isFinite) || answer.among === 1) {
-    panel.blank(Number.isFinite(value) ? `${name} = ${reading}` : emptiness(answer, field.sensitivity));
-    return panel.annotate(qualifiers, [Number.isFinite(value) && "± is the expected error."]);
-  }
-  // On a logarithmic scale, the fit's ripple about 0 would look like a part of the field.
-  const isLog = selection.scale === "log" && answer.span[1] > 0;
-  const shown = answer.values.map((own, place) => (isLog && own < 2 * answer.errors[place] ? 0 : own));
-  const notes = drawField(panel.plot, { ...answer, values: shown }, field, selection, change, {
-    title: withUnits(name, field.units),
-    cell: panels.cell.answer,
-    height: 340,
-    span: answer.span,
-    labels: isLog ? answer.values.map((own) => number(own)) : undefined,
-  });
-  const where = field.cells > 1 ? `In cell ${selection.cell}` : `At step ${answer.step}`;
-  const hints = [
-    Number.isFinite(value) && `${where}: ${reading}.`,
-    `The expected error is at most ${number(extent(answer.errors)[1], 2)} ${field.units}`.trim() + ".",
-    ...notes,
-    isLog && "Values under twice their expected error are drawn as 0.",
-  ];
-  panel.annotate(qualifiers, [hints.filter(Boolean).join(" ")]);
 }

@@ -13,6 +13,15 @@ const MOST_STACKED = COLOURS.length;
 export const colourOf = (place) => COLOURS[place % COLOURS.length];
 export const percent = (share) => (Number.isFinite(share) ? `${(100 * share).toFixed(1)}%` : "–");
 
+/** A part of a card that is made once, so that a control is not replaced under the pointer. */
+export function part(panel, className, place, tag = "div") {
+  const found = panel.card.querySelector(`.${className}`);
+  if (found) return found;
+  const made = element(tag, { className });
+  place(made);
+  return made;
+}
+
 /** What the reasons of a cell mean, by their names in the catalogue. */
 const REASONS = {
   TOO_FEW_MEMBERS: "too few members for any indices",
@@ -65,8 +74,8 @@ function layers({ first_order: alone, unexplained }, { inputs, additive }) {
   ];
 }
 
-/** The options are those of `drawCurves`. Places that have no indices stay empty. */
-export function drawStack(plot, series, scope, { across, height, mark, range, pick, zoom }) {
+/** `along` is from `alongOf`. Places that have no indices stay empty. */
+export function drawStack(plot, series, scope, height, along) {
   const stack = layers(series, scope);
   const traces = stack.map(([name, colour, values]) => ({
     name: literal(name),
@@ -79,20 +88,42 @@ export function drawStack(plot, series, scope, { across, height, mark, range, pi
     fillcolor: tint(colour, 0.88),
     hovertemplate: "%{text}",
   }));
+  const legend = stack.map(([name, colour]) => [name, colour, "area"]);
+  const yaxis = axis("share of the variance", { range: [0, 1], tickformat: ".0%" });
+  renderAlong(plot, series, traces, { height, legend, yaxis }, along);
+}
+
+/** Where a card's curves run, and what a click or a drag on them does: along a line of cells, or over time. */
+export function alongOf(field, answer, selection, change, cell, isOverTime = field.kind === "scalar") {
+  if (isOverTime)
+    return { across: axisTitle(field.time), mark: answer.time, pick: (step) => change({ step }) };
+  return {
+    across: axisTitle(field.axes[field.long[0]]),
+    mark: cell?.position[field.long[0]],
+    range: selection.zoom,
+    pick: (id) => change({ cell: id }),
+    zoom: (ends) => change({ zoom: ends }),
+  };
+}
+
+export function renderAlong(plot, { x, ids }, traces, layout, { across, mark, range, pick, zoom }) {
   const rule = { type: "line", x0: mark, x1: mark, yref: "paper", y0: 0, y1: 1 };
-  const layout = {
-    height,
-    legend: stack.map(([name, colour]) => [name, colour, "area"]),
+  const ticks = x.length < 8 && x.every(Number.isInteger) && { tickvals: x };
+  const common = {
     hovermode: "x unified",
     hoverdistance: -1,
-    xaxis: axis(across, { range: range ?? extent(series.x), fixedrange: !zoom, spikethickness: 1 }),
-    yaxis: axis("share of the variance", { range: [0, 1], tickformat: ".0%" }),
+    xaxis: axis(across, { range: range ?? extent(x), fixedrange: !zoom, spikethickness: 1, ...ticks }),
     shapes: mark === undefined ? [] : [{ ...rule, line: { color: INK, width: 1, dash: "dot" } }],
   };
-  render(plot, traces, layout, {
-    plotly_click: ({ points }) => pick(series.ids[points[0].pointIndex]),
-    plotly_relayout: zoom && onZoom(plot, ["xaxis"], zoom),
-  });
+  render(
+    plot,
+    traces,
+    { ...common, ...layout },
+    {
+      plotly_click: ({ points }) => pick(ids[points[0].pointIndex]),
+      plotly_relayout: zoom && onZoom(plot, ["xaxis"], zoom),
+    },
+  );
 }
 
 /** An index of each input as [value, lower bound, upper bound]. */
@@ -142,13 +173,7 @@ export function drawShares(panel, answer, field, selection, change) {
     ]);
   }
   if (series.x.length > 1) {
-    const pick = (step) => change({ step });
-    drawStack(panel.plot, series, scope, {
-      across: axisTitle(field.time),
-      height: 235,
-      mark: answer.time,
-      pick,
-    });
+    drawStack(panel.plot, series, scope, 235, alongOf(field, answer, selection, change, null, true));
   } else {
     drawBars(panel.plot, answer, scope);
   }
@@ -159,8 +184,7 @@ export function drawShares(panel, answer, field, selection, change) {
     Number.isFinite(ends[0]) ? ends.map((end) => (100 * end).toFixed(1)).join(" to ") : "–",
   ];
   const rows = scope.inputs.map(({ name }, place) => [name, ...cells(first[place]), ...cells(total[place])]);
-  const holder = panel.card.querySelector(".table") ?? element("div", { className: "table" });
-  if (!holder.parentElement) panel.plot.after(holder);
+  const holder = part(panel, "table", (made) => panel.plot.after(made));
   fill(holder, [table(["Input", "First-order", "Bounds", "Total", "Bounds"], rows)]);
   const others = series.doubtful.reduce((count, is) => count + is, 0) - answer.doubtful[0];
   panel.annotate(
