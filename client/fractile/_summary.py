@@ -39,7 +39,7 @@ class Summary:
         return "\n".join("".join(c if c.isprintable() else " " for c in line) for line in lines)
 
     def html(self) -> str:
-        escape, left = html.escape, 'style="text-align:left;vertical-align:top"'
+        escape, left = html.escape, 'style="text-align:left;vertical-align:baseline;padding:0.2em 0.6em"'
         link = f' <a href="{escape(self.url)}" target="_blank">Open the dashboard</a>' if self.url else ""
         warnings = "".join(
             f'<p style="border-left:4px solid #d97706;padding-left:0.6em"><b>Warning:</b> {escape(line)}</p>'

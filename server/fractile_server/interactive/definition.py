@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from fractile._shared.settings import STUDY_FILE
-from fractile_protocol.errors import StudyError, UsageError, choices
+from fractile_protocol.errors import StateError, StudyError, UsageError, choices
 from fractile_protocol.geometry import AxisSpec
 from fractile_protocol.study import StudySpec, parse_study
 from fractile_server.interactive.functions import MODEL, title
 from fractile_server.interactive.input_laws import Table, input_tables
 from fractile_server.interactive.member import Recording
+from fractile_server.storage.changes import study_changes
 from fractile_server.storage.folder import StateFolder
 
 _NEED_A_SHAPE = ("dims", "coordinates", "times", "mesh", "grid")
@@ -53,6 +54,15 @@ def stored_study(state: Path) -> StudySpec | None:
     return StateFolder.read(state).study if (state / STUDY_FILE).exists() else None
 
 
+def check_unchanged(state: Path, study: StudySpec) -> None:
+    """Refuse a definition that the study in `state` cannot go on with, as its server would."""
+    if (stored := stored_study(state)) and (changes := list(study_changes(stored, study))):
+        raise StateError(
+            f"the study has changed since {state} was made: {'; '.join(changes[:6])}. "
+            "Give what it had, or another state folder."
+        )
+
+
 def draft_study(tables: Table, declared: Mapping[str, Table], controls: Collection[str]) -> StudySpec:
     """The study with stand-ins for its fields, to find mistakes before the model's first run."""
 
@@ -73,7 +83,7 @@ def draft_study(tables: Table, declared: Mapping[str, Table], controls: Collecti
 
 
 def resumed_fields(stored: StudySpec, declared: Mapping[str, Table]) -> dict[str, Table]:
-    """The stored fields under the caller's keys. The server refuses any change that matters."""
+    """The stored fields under the caller's keys. `check_unchanged` refuses a change that matters."""
     for name in declared:
         if name not in stored.fields:
             raise StudyError(

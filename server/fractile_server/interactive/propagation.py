@@ -80,7 +80,6 @@ class Propagation:
                 stack.callback(self._progress.close)
                 self._start(stack)
                 schedule = self._run_and_record()
-                doubts = self._server.study.info()["warnings"]
                 self._progress.say(
                     f"{len(schedule.done):,} of {len(schedule.order):,} members done in "
                     f"{time.monotonic() - started:,.1f} s"
@@ -92,7 +91,9 @@ class Propagation:
         if error := self._error(schedule):
             error.study = study
             raise error
-        for line in dict.fromkeys([*self._warnings, *self._about_failures(schedule), *doubts]):
+        for line in dict.fromkeys(
+            [*self._warnings, *self._about_failures(schedule), *study.info()["warnings"]]
+        ):
             warnings.warn(line, stacklevel=_CALLER)
         return study
 
@@ -104,6 +105,7 @@ class Propagation:
             self._study = definition.parse_definition(
                 request.tables | {"name": stored.name, "fields": fields}
             )
+            definition.check_unchanged(self._state, self._study)
             if (had := sorted({c for f in stored.fields.values() for c in f.controls})) != sorted(
                 request.controls
             ):

@@ -13,7 +13,7 @@ from typing import Any
 from fractile._served import ServedStudy
 from fractile_protocol.errors import UsageError
 from fractile_protocol.study import StudySpec
-from fractile_server.interactive.definition import parse_definition, stored_study
+from fractile_server.interactive.definition import check_unchanged, parse_definition, stored_study
 from fractile_server.launcher.executors import watchdog
 from fractile_server.launcher.supervisor import ServerOptions, ServerSupervisor
 from fractile_server.readers.study_file import read_study
@@ -82,6 +82,7 @@ def serve(definition: Mapping[str, Any] | PathLike, state: PathLike | None, work
     else:
         study = read_study(Path(definition))
     folder = Folder(state)
+    check_unchanged(folder.path, study)
     with ExitStack() as stack:
         server = stack.enter_context(running_server(study, folder.path, options))
         served = ServedStudy(server.connection, study.inputs, keep=folder)

@@ -101,6 +101,8 @@ def test_a_served_study_takes_pushes_and_is_read_after_it_has_stopped(monkeypatc
     assert "Warning: the maps lack 1 member" in repr(study)
     with pytest.raises(fractile.UsageError, match="has stopped"):
         study.connect(member=2)
+    with pytest.raises(fractile.StateError, match=r"fields.u.shape was \[4\], is \[5\]"):
+        fractile.serve(definition | {"fields": {"u": {"shape": [5]}}}, state=study.folder)
 
 
 @pytest.mark.system

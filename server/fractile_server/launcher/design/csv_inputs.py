@@ -19,8 +19,8 @@ from fractile_server.launcher.design.decimals import MARKS, exact, readings
 
 MEMBER = "member"  # the column of ids, if there is one
 
-_DELIMITERS = "\t;|, "  # a comma may be a decimal mark and a space part of a name, so they come last
-_ONE_COLUMN = "\x1f"
+_DELIMITERS = "\t;|, "  # A comma may be a decimal mark, and a space part of a name, so they come last.
+_ONE_COLUMN = "\x1f"  # a delimiter that no file has
 _SPREADSHEET_ERROR = re.compile("#(#|N/A|[A-Z/0]+[!?])")  # such as #REF!
 _SUMMARIES = re.compile(r"(grand |sub)?totals?|sum|mean|average|median|gesamt|summe|somme|moyenne", re.I)
 
@@ -195,7 +195,7 @@ def _first_rows(path: Path, rows: Iterator[_Row], required: Collection[str]) -> 
     header, certain, doubtful = None, False, None
     for row in islice(rows, TITLES):
         numbers = [bool(readings(cell)) for cell in row.cells if cell]
-        if _is_comment(row):  # NumPy writes its header as one
+        if _is_comment(row):  # NumPy writes its header as a comment.
             bare = [row.cells[0].removeprefix("#").strip(), *row.cells[1:]]
             if certain or any(numbers) or (header and len(header.cells) > len(bare)):
                 continue
@@ -263,7 +263,7 @@ def _numbers(
     mark = decimal or next(iter(shown), None) or ("." if delimiter in (",", " ", _ONE_COLUMN) else "")
     for name, cells in texts.items():
         for line, cell, meanings in zip(lines, cells, read[name], strict=True):
-            # Another column may have been typed by other hands, so it does not prove that 1.234 is 1234.
+            # Someone else may have typed the other columns, so they do not prove that 1.234 is 1234.
             if len(set(meanings.values())) > 1 and not (
                 decimal or name in showing or (mark and mark in cell)
             ):

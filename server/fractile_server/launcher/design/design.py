@@ -1,7 +1,8 @@
 """Which members to run, with which inputs and in which order.
 
-Once the server has seen a member, its inputs and its channels are fixed: a rerun with others would put two
-simulations into the maps as one. `design.npz` in the state folder keeps them from run to run.
+A member's channels are what it runs: the solver, and each control. Once the server has seen a member, its
+inputs and channels are fixed, since a rerun with others would put two simulations into the maps as one.
+`design.npz` in the state folder keeps them from run to run.
 """
 
 import json
@@ -30,9 +31,9 @@ from fractile_server.storage.journal import read_journal
 from fractile_server.support.types import Floats
 
 FILE = "design.npz"
-FIRST_EXTRA = limits.MEMBERS  # drawn low-fidelity members count from here, so that either kind can grow
+FIRST_EXTRA = limits.MEMBERS  # The first id of drawn members that run only controls, so both kinds can grow.
 
-_FORMAT = 2  # adds `exact`. A design with none is written as format 1, which every release reads.
+_FORMAT = 2  # It adds `exact`. A design with none is written as format 1, which every release reads.
 _AGAIN = "or start again in a new folder"
 
 Ints = NDArray[np.int64]
@@ -42,21 +43,26 @@ Seen = Mapping[int, Mapping[str, float]]
 
 @dataclass(frozen=True)
 class DesignOptions:
-    """What the command line asks for."""
+    """
+    Attributes:
+        members: How many run the solver.
+        controls: The controls to run, each with its number of extra members. If empty, all run with none.
+        without_controls: New members run the solver alone.
+    """
 
-    members: int | None = None  # that run the solver itself
+    members: int | None = None
     design: str = "random"
     seed: int = 0
     table: InputTable | None = None
-    controls: Mapping[str, int] = field(default_factory=dict)  # the extra members of each; empty: all, with 0
-    without_controls: bool = False  # new members run the solver alone
+    controls: Mapping[str, int] = field(default_factory=dict)
+    without_controls: bool = False
 
     @property
     def source(self) -> str:
         return "--inputs" if self.table else f"--design {self.design} --seed {self.seed}"
 
     def plan(self, controls: list[str]) -> tuple[Mask, Ints]:
-        """For each channel: whether members that run the solver run it, and how many further ones do."""
+        """For each channel, whether the solver's members run it, and how many extra members do."""
         runs_all = not (self.controls or self.without_controls)
         paired = [runs_all or name in self.controls for name in controls]
         return np.array([True, *paired]), np.array([0, *(self.controls.get(name, 0) for name in controls)])
@@ -91,7 +97,7 @@ class Design:
     controls: list[str]
     ids: Ints
     values: Floats  # (rows, names): what the server records. NaN for text with no law, which it does not.
-    channels: Mask  # (rows, 1 + controls): the solver, then each control. None of them: it is not to be run.
+    channels: Mask  # (rows, 1 + controls): A member with no channel is not to be run.
     exact: dict[str, list[Value]]  # the inputs that are not floats: integers, seeds and categories
 
     def member(self, member: int) -> Member:
@@ -110,7 +116,7 @@ class Design:
         )
 
     def order(self, seed: int) -> list[int]:
-        """The members to run. Every start of this list is a fair sample, with its share of each kind."""
+        """The members to run. The first n are a fair sample, with their share of each set of channels."""
         rows = _shuffled(self.ids, seed) if self.source == "--inputs" else np.arange(len(self.ids))
         rows = rows[self.channels[rows].any(axis=1)]
         _, kinds = np.unique(self.channels[rows], axis=0, return_inverse=True)
@@ -153,7 +159,7 @@ def make_design(study: StudySpec, request: DesignOptions, state: Path, seen: See
         design = _from_table(request.table, study.inputs, request, controls, stored, seen)
     else:
         design = _from_laws(study, request, controls, stored, seen)
-    _check_strangers(design, stored, seen, state)
+    _check_foreign_members(design, stored, seen, state)
     return design
 
 
@@ -178,15 +184,15 @@ def _from_laws(
     before = stored or _blank(
         request.source, names, controls, np.empty(0, np.int64), np.empty((0, len(names))), {}
     )
-    kept, low = _locked(before, seen), before.ids >= FIRST_EXTRA
-    lacking = np.maximum(extras - kept[low].sum(axis=0), 0)
-    wanted = members, int(kept[low].any(axis=1).sum() + lacking.max())
+    kept, low = _seen_channels(before, seen), before.ids >= FIRST_EXTRA
+    new_extras = np.maximum(extras - kept[low].sum(axis=0), 0)
+    wanted = members, int(kept[low].any(axis=1).sum() + new_extras.max())
     if sum(wanted) > limits.MEMBERS:
         raise UsageError(f"{sum(wanted):,} members are over a study's limit of {limits.MEMBERS:,}")
     ids, values = [], []
     discrete: dict[str, list[Value]] = {}
     for pool, first, rows, size in zip(("high", "low"), (0, FIRST_EXTRA), (~low, low), wanted, strict=True):
-        old = before.select(rows)  # what was drawn is kept, since a library's release may change the draws
+        old = before.select(rows)  # Stored draws are kept, since a new SciPy may draw other values.
         numbers, drawn = draw(study.inputs, request.design, request.seed, pool, len(old.ids), size)
         values += [old.values, numbers]
         for name, column in drawn.items():
@@ -196,7 +202,7 @@ def _from_laws(
     design.channels[design.ids.searchsorted(before.ids)] = kept
     free = ~design.channels.any(axis=1)
     design.channels[free & (design.ids < members)] = paired
-    _nest(design.channels, np.flatnonzero(free & (design.ids >= FIRST_EXTRA)), lacking)
+    _assign_extras(design.channels, np.flatnonzero(free & (design.ids >= FIRST_EXTRA)), new_extras)
     return design
 
 
@@ -218,21 +224,21 @@ def _from_table(
         if not all(isinstance(value, float) for value in column):
             design.exact[name] = column
     if stored:
-        kept = _locked(stored, seen)
+        kept = _seen_channels(stored, seen)
         stored = replace(stored, channels=kept).select(np.asarray(kept.any(axis=1)))
         _keep_inputs(table, design, stored)
         design.channels[design.ids.searchsorted(stored.ids)] = stored.channels
     solver = design.channels[:, 0]
-    lacking = np.maximum(extras - design.channels[~solver].sum(axis=0), 0)
+    new_extras = np.maximum(extras - design.channels[~solver].sum(axis=0), 0)
     free = _shuffled(design.ids, request.seed)
     free = free[~design.channels[free].any(axis=1)]
-    room = len(free) - int(lacking.max())
+    room = len(free) - int(new_extras.max())
     pairs = max(request.members - int(solver.sum()), 0) if request.members else room
     if not 0 <= pairs <= room or not (pairs or solver.any()):
         needed = len(design.ids) - room + (pairs if request.members else not solver.any())
         raise UsageError(f"{table.path} has {len(design.ids):,} rows, and this run needs {needed:,}")
     design.channels[free[:pairs]] = paired
-    _nest(design.channels, free[pairs:], lacking)
+    _assign_extras(design.channels, free[pairs:], new_extras)
     return design
 
 
@@ -260,12 +266,12 @@ def _shuffled(ids: Ints, seed: int) -> NDArray[np.intp]:
     return np.argsort(uniforms(int(ids.max()) + 1, seed, "order")[ids], kind="stable")
 
 
-def _locked(stored: Design, seen: Seen) -> Mask:
+def _seen_channels(stored: Design, seen: Seen) -> Mask:
     """The channels of the members that the server has seen, and none for the others."""
     return stored.channels & np.isin(stored.ids, list(seen))[:, None]
 
 
-def _nest(channels: Mask, rows: NDArray[np.intp], counts: Ints) -> None:
+def _assign_extras(channels: Mask, rows: NDArray[np.intp], counts: Ints) -> None:
     """The j-th of `rows` runs every control whose count is above j, as a multifidelity plan has it."""
     channels[rows] = np.arange(len(rows))[:, None] < counts
 
@@ -291,11 +297,11 @@ def _keep_inputs(table: InputTable, design: Design, stored: Design) -> None:
                 )
 
 
-def _check_strangers(design: Design, stored: Design | None, seen: Seen, state: Path) -> None:
-    """Members that came some other way may share an id with ours only if they have its inputs too."""
+def _check_foreign_members(design: Design, stored: Design | None, seen: Seen, state: Path) -> None:
+    """A member that was pushed without the launcher may have an id of the design only with its inputs."""
     ours = stored.ids[stored.channels.any(axis=1)] if stored else np.empty(0, np.int64)
-    strangers = np.setdiff1d(list(seen), ours)
-    for member in np.intersect1d(strangers, design.ids[design.channels.any(axis=1)]).astype(int).tolist():
+    foreign = np.setdiff1d(list(seen), ours)
+    for member in np.intersect1d(foreign, design.ids[design.channels.any(axis=1)]).astype(int).tolist():
         was, now = seen[member], design.member(member).numbers
         if was.keys() != now.keys() or not all(math.isclose(was[n], now[n], rel_tol=1e-12) for n in now):
             raise UsageError(
