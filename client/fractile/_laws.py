@@ -79,7 +79,7 @@ def _closed_cdf(spec: InputSpec) -> Function | None:
                 special.betainc(given["alpha"], given["beta"], (x - low) / (high - low))
             )
         case "gamma":
-            return lambda x: special.gammainc(given["shape"], given["rate"] * x)
+            return lambda x: np.asarray(special.gammainc(given["shape"], given["rate"] * x), np.float64)
         case "exponential":
             return lambda x: -np.expm1(-given["rate"] * x)
         case "triangular":

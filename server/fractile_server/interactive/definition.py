@@ -71,7 +71,7 @@ def draft_study(tables: Table, declared: Mapping[str, Table], controls: Collecti
             {key: table[key] for key in table if key not in _SCOPE} if isinstance(table, Mapping) else table
         )
 
-    fields = {
+    fields: Table = {
         name: {key: value for key, value in table.items() if key not in _NEED_A_SHAPE} | {"shape": []}
         for name, table in declared.items()
         if not (name.endswith("_magnitude") and name.removesuffix("_magnitude") in declared)

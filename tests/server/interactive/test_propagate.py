@@ -150,6 +150,7 @@ def test_a_study_resumes_after_an_error_and_warns_of_another_model(tmp_path):
 
 
 @pytest.mark.system
+@pytest.mark.filterwarnings("ignore:1 member diverged")
 def test_members_that_fail_crash_or_diverge_are_left_out_and_named():
     def model(K, member):
         if member == 0:
