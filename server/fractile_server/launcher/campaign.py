@@ -94,7 +94,8 @@ class Campaign(Generic[Task]):
         self._slots = 0  # It stays 0 while the server cannot take pushes.
         self._audit_due = 0.0
         self._down_since: float | None = None
-        self._workers: list[str] | None = None
+        self._workers: list[str] = []
+        self._announced = False
         self._most_done = self._restarts = self._done_at_checkpoint = 0
         self._checkpoint_due = time.monotonic() + 1
 
@@ -192,7 +193,6 @@ class Campaign(Generic[Task]):
     def _audit(self, final: bool = False) -> None:
         started, schedule, precision = time.monotonic(), self.schedule, self._options.precision
         states = self._server.member_states()
-        first = self._workers is None
         if states.workers != self._workers:  # A worker may have died and come back between two audits.
             self._workers = states.workers
             schedule.incident()
@@ -201,13 +201,11 @@ class Campaign(Generic[Task]):
             self._observer.setbacks(setbacks, schedule)
         if len(schedule.done) > self._most_done:
             self._most_done, self._restarts = len(schedule.done), 0
-        try:
-            if precision and schedule.done and (final or precision.is_due(len(schedule.done))):
-                schedule.enough = precision.check(self._server.study, len(schedule.done))
-        finally:
-            if first:
-                self._done_at_checkpoint = len(schedule.done)
-                self._observer.started(schedule)
+        if precision and schedule.done and (final or precision.is_due(len(schedule.done))):
+            schedule.enough = precision.check(self._server.study, len(schedule.done))
+        if not self._announced:  # If the server fails during this call, the next audit makes it again.
+            self._observer.started(schedule)
+            self._announced, self._done_at_checkpoint = True, len(schedule.done)
         self._down_since = None
         self._audit_due = started + (time.monotonic() - started) / _AUDIT_SHARE
 

@@ -15,7 +15,7 @@ from operator import eq
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fractile_protocol.errors import StateError
+from fractile_protocol.errors import StateError, UnavailableError
 from fractile_server.launcher.study_server import StudyServer
 from fractile_server.storage.files import atomically
 
@@ -98,6 +98,8 @@ class Provenance:
             name: digest(file) if isinstance(file, Path) else file for name, file in model.files.items()
         }
         info = server.study.info()
+        if info["progress"]["done"] is None:  # The maps would look empty, and the record would be replaced.
+            raise UnavailableError("a worker is down")
         self._warnings: list[str] = info["warnings"]
         self._content = _content(info)
         recorded = self._load() if any(self._content) else None  # Empty maps hold no model.

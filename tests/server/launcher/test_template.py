@@ -96,6 +96,11 @@ def test_the_output_of_a_trial_run_and_the_state_folder_are_not_copied(decks):
     assert "out/u_0.npy" in stale and "uses 'seed', 'wall law'." in unused
 
 
+def test_a_template_that_fails_on_a_members_inputs_fails_that_member(decks, run):
+    outcome, _ = run(decks({"in.j2": "{{ math.log(K - 1) }}"}), "true")
+    assert "in.j2, line 1: " in outcome.failure and not outcome.fatal
+
+
 def test_controls_cannot_come_from_a_source(decks):
     with pytest.raises(UsageError, match="not its controls"):
         decks({"in": ""}, FIELD | {"controls": ["coarse"]})

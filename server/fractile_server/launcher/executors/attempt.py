@@ -117,6 +117,8 @@ class _Runner:
         return Outcome(failure)
 
     def _run_deck(self, deck: Deck, settings: Mapping[str, str]) -> Outcome:
+        if deck.error:
+            return Outcome(f"has inputs that the template fails on: {deck.error}")
         attempt, folder = self.attempt, None
         scratch = deck.scratch if deck.scratch or self.sees_state else tempfile.gettempdir()
         try:

@@ -61,6 +61,7 @@ class Deck:
         pushes_itself: Whether the command has to push some fields, because they have no `source`.
         scratch: Where to make the folder. None puts it in the state folder.
         keep_failed: The most folders of failed members to keep.
+        error: Why the template could not be rendered for this member's inputs, or "".
     """
 
     entries: list[Entry]
@@ -68,6 +69,7 @@ class Deck:
     pushes_itself: bool = False
     scratch: str | None = None
     keep_failed: int = 0
+    error: str = ""
 
 
 def stamp(path: Path) -> tuple[int, int]:

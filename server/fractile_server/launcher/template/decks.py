@@ -47,7 +47,10 @@ class Decks:
 
     def deck(self, member: Member) -> Deck:
         sources = self._fields if self.sources and member.fidelity == "high" else ""
-        entries = self.template.render(member)
+        try:
+            entries = self.template.render(member)
+        except UsageError as error:  # It rendered for the first member, so the others go on.
+            return Deck([], error=str(error))
         return Deck(entries, sources, bool(self._pushed), self.scratch, self._keep_failed)
 
     def check_program(self, program: str, member: Member) -> None:
