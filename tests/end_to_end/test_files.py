@@ -19,12 +19,15 @@ from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 import mesh_files
 from fractile import UsageError
 from fractile._shared.labels import Coordinate, Labels
+from fractile_protocol.study import FieldSpec
 from fractile_server.cli.push import push
+from fractile_server.readers.output.reader import ReadOptions
+from fractile_server.readers.output.remembered import checked_reader
 from fractile_server.results.export import export
 from output_files import write
 from servers import command
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.system, pytest.mark.filterwarnings("ignore::UserWarning")]
 
 LAT = np.add.outer([10.0, 20, 30], [0, 1])
 LON = np.add.outer([0, 1, 2], [170.0, -170])
@@ -69,6 +72,9 @@ valid_range = [0, 100]
 [fields.hindcast]
 shape = [2]
 steps = 2
+
+[fields.raced]
+shape = [2]
 
 [fields.large]
 shape = [200_000]
@@ -152,6 +158,20 @@ def test_labels_are_replaced_only_by_whoever_has_seen_them(server):
     assert [put(body, first).status_code for body in (b"junk", misfit, bytes(30 << 20))] == [422, 422, 413]
 
 
+def test_of_two_first_pushes_at_once_the_slower_is_aligned_with_the_faster(server, tmp_path):
+    slow, fast = (write(tmp_path / f"{x[0]}.nc", x, "x", {"x": x}) for x in ([2, 1], [1, 2]))
+
+    def check(reader):
+        members = reader.members([slow])
+        if not server.count("raced").any():
+            server.send("raced", fast)
+        return members
+
+    options, spec = ReadOptions("raced"), FieldSpec(shape=(2,))
+    with checked_reader(server.study._client, options, spec, check) as (reader, (member,)):
+        assert [values.tolist() for _, values in reader.read(member)] == [[1, 2]]
+
+
 @pytest.mark.parametrize("name", ["a.nc", "a.zarr"])
 def test_exports_keep_calendars_and_curvilinear_coordinates(server, tmp_path, name):
     for field in "ocean", "air", "ice":
@@ -198,7 +218,6 @@ def cf_errors(path):
     return [message for check in checks for message in check["msgs"]]
 
 
-@pytest.mark.system
 def test_the_cf_checker_finds_no_error(server, tmp_path):
     export(server.study, tmp_path / "a.nc", fields=["air", "ocean", "ice", "flow"])
     with netCDF4.Dataset(tmp_path / "a.nc") as file:
@@ -206,7 +225,6 @@ def test_the_cf_checker_finds_no_error(server, tmp_path):
     assert cf_errors(tmp_path / "a.nc") == []
 
 
-@pytest.mark.system
 def test_the_cf_checker_finds_no_error_in_the_demo(tmp_path):
     assert command("demo", "--folder", tmp_path / "demo", "--members", 30).returncode == 0
     assert cf_errors(tmp_path / "demo" / "results.nc") == []
@@ -229,7 +247,6 @@ for field, data in ("flow", "CELLS"), ("ocean", "POINTS"), ("air", "POINTS"):
 """
 
 
-@pytest.mark.system
 @pytest.mark.skipif(not (shutil.which("pvpython") and shutil.which("xvfb-run")), reason="needs ParaView")
 def test_paraview_renders_the_exports(server, tmp_path):
     from matplotlib.image import imread

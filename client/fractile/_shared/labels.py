@@ -40,12 +40,14 @@ class Coordinate:
 class Labels:
     """The labels of one field. Axes are numbered as in the field's `array_shape`."""
 
+    variable: str = ""
     units: str = ""
     units_origin: str = ""
     dims: list[str] = field(default_factory=list)  # "" for an axis that no file has named
     roles: list[str] = field(default_factory=list)
     coordinates: list[Coordinate] = field(default_factory=list)
     times: Coordinate | None = None  # one for each step, or NaN
+    step_names: list[str] = field(default_factory=list)  # where steps are labelled by text, such as seasons
     mixed: list[str] = field(default_factory=list)  # coordinates, or "time", on which pooled files differ
 
     def encode(self) -> bytes:

@@ -18,6 +18,7 @@ from fractile_server.support.types import Floats
 Ids = NDArray[np.int64]
 
 VERTEX, POLYLINE, POLYGON = 1, 4, 7
+_BATCH = 100_000  # elements that are put in order at once, which bounds the memory
 _SAMPLE = 500  # elements of a type from which the order of its nodes is found
 
 
@@ -133,10 +134,11 @@ def check_corners(mesh: Mesh) -> None:
 
 
 def _alike(types: NDArray[np.uint8], sizes: Ids) -> Iterator[tuple[int, Ids]]:
-    """The elements of each type of fixed order, by their number of nodes."""
+    """The elements of each type of fixed order, by their number of nodes, a batch at a time."""
     for number in np.intersect1d(types, [*_TYPES, *_BOXES]).tolist():
         for size in np.unique(sizes[types == number]):
-            yield number, np.flatnonzero((types == number) & (sizes == size))
+            elements = np.flatnonzero((types == number) & (sizes == size))
+            yield from ((number, batch) for batch in np.array_split(elements, -(-len(elements) // _BATCH)))
 
 
 def _node_order(kind: ElementType, sample: Floats) -> list[int]:

@@ -5,7 +5,6 @@ import re
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from numpy.typing import NDArray
 
 from fractile._shared.text import read_text
 from fractile_protocol.errors import UsageError
-from fractile_server.readers.variables import FileError
+from fractile_server.readers.variables import SINCE_1970, FileError, seconds_since_1970
 
 _GAPS = frozenset(("", "na", "n/a", "#n/a", "null", "none", "-", "--", "nan(ind)", "-nan(ind)"))
 _COMMENT = re.compile(r"\s*(#(?!N/A)|%|!|//)+")
@@ -68,11 +67,9 @@ class Column:
         if not self.is_text:
             return self.numbers(), self.units
         try:
-            dates = map(datetime.fromisoformat, self.cells)
-            seconds = [(date if date.tzinfo else date.replace(tzinfo=UTC)).timestamp() for date in dates]
+            return np.array(list(map(seconds_since_1970, self.cells))), SINCE_1970
         except ValueError:
             return np.array(self.cells), ""
-        return np.array(seconds), "seconds since 1970-01-01"
 
 
 def read_columns(path: Path, wanted: Collection[str]) -> list[Column]:

@@ -5,9 +5,12 @@ import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from typing import Any, NamedTuple, Protocol
 
 from fractile_protocol.errors import FractileError, UsageError
+
+SINCE_1970 = "seconds since 1970-01-01"
 
 # The NetCDF and HDF5 libraries, and VTK's messages, must not be used from two threads at once.
 LIBRARY_LOCK = threading.RLock()
@@ -56,6 +59,12 @@ def name_dims(names: Sequence[str | None]) -> tuple[str, ...]:
 def is_named(dim: str) -> bool:
     """Whether the name of an axis says more than its position."""
     return not re.fullmatch(r"(phony_)?dim_?\d+", dim)
+
+
+def seconds_since_1970(text: str) -> float:
+    """An ISO 8601 date, which is in UTC unless it says otherwise. Any other text is a ValueError."""
+    date = datetime.fromisoformat(text)
+    return (date if date.tzinfo else date.replace(tzinfo=UTC)).timestamp()
 
 
 @contextmanager

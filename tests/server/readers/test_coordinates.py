@@ -114,3 +114,10 @@ def test_the_positions_of_drifters_are_results_and_not_labels(tmp_path):
         for n, lat in enumerate(tracks)
     ]
     assert_array_equal(read(files, {"shape": [2], "steps": 2}).values, tracks)
+
+
+def test_files_of_another_variable_are_a_warning(tmp_path):
+    np.savez(tmp_path / "a.npz", tasmax=[1, 2])
+    np.savez(tmp_path / "b.npz", tasmin=[1, 2])
+    found = read([tmp_path / "a.npz", tmp_path / "b.npz"], {"shape": [2]})
+    assert "b.npz holds 'tasmin', where the first file held 'tasmax'" in found.warnings

@@ -125,3 +125,11 @@ def test_numbered_steps(dated):
     assert_array_equal(read(dated([20, 0], "", "step"), spec).values[0, :, 0], [1, NAN, 0])
     with pytest.raises(UsageError, match="other steps than the study, such as 30"):
         read(dated([0, 10, 30], "", "step"), spec)
+
+
+def test_steps_that_are_labelled_by_text(dated):
+    dates = dated(["2000-01-03", "2000-01-01_00:00:00", "2000-01-02T01:00+01:00"], "")
+    assert read(dates, study()).values[0, :, 0].tolist() == [1, 2, 0]
+    seasons = [dated(names, "", "season") for names in (["DJF", "JJA"], ["JJA", "DJF"], ["MAM", "SON"])]
+    found = read(seasons, {"shape": [2], "steps": 2})
+    assert (found.values[:, :, 0].tolist(), "has 'MAM'" in found.doubts) == ([[0, 1], [1, 0], [0, 1]], True)

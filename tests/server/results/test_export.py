@@ -140,7 +140,7 @@ def at_points(grid, name):
     return {grid.GetPoint(index): value for index, value in enumerate(values)}
 
 
-def test_vtk_grids(done, dataset, series):
+def test_vtk_grids_hold_each_value_at_its_point(done, dataset, series):
     grids = series("cube")
     assert list(grids) == [0, 0.5, 2]
     for step, grid in enumerate(grids.values()):
@@ -165,7 +165,7 @@ def test_vtk_grids(done, dataset, series):
     assert odd.GetFieldData().GetAbstractArray("units").GetValue(0) == '=1+1 "m/s" $_$'
 
 
-def test_vtk_meshes(done, series):
+def test_vtk_meshes_hold_point_and_cell_data(done, series):
     found = at_points(series("wall")[0], "wall_max")
     equal([found[x, y, 0] for y in (0, 1) for x in (0, 1, 2)], done.data["wall"].max(axis=0)[0])
     grid = series("stress")[0]
@@ -188,7 +188,7 @@ def table(done, tmp_path, **options):
         return list(csv.DictReader(file))
 
 
-def test_csv(done, dataset, tmp_path):
+def test_a_table_has_a_row_for_each_step_and_cell(done, dataset, tmp_path):
     rows = table(done, tmp_path)
     assert "1 of 71" in rows[0]["warnings"]
     assert {row["members_missing"] for row in rows} == {"1"}
@@ -201,7 +201,7 @@ def test_csv(done, dataset, tmp_path):
     assert (rows[-1]["field"], rows[-1]["units"]) == (f"'{done.odd}", '\'=1+1 "m/s" $_$')
 
 
-def test_csv_probes(done, dataset, tmp_path):
+def test_a_table_takes_the_cells_nearest_its_probes(done, dataset, tmp_path):
     rows = table(done, tmp_path, fields=["cube", "wall"], probes=["x=1.1,y=2,z=1"])
     equal([float(row["max"]) for row in rows], dataset.cube_max[:, 1, 1, 2])
     assert "left out, for want of probes: 'wall'" in rows[0]["warnings"]

@@ -55,7 +55,7 @@ def test_coordinates_and_times():
     assert parse_study({"fields": {"u": spec.model_dump(mode="json")}}).fields["u"] == spec
 
 
-def test_defaults():
+def test_a_field_with_no_geometry_gets_indices():
     found = Geometry(field("shape = [2, 3]"))
     assert (found.dims, found.times, found.points) == (("dim_0", "dim_1"), None, None)
     assert found.coordinates["dim_1"].tolist() == [0, 1, 2]

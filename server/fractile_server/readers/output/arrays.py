@@ -14,7 +14,7 @@ from fractile_protocol.errors import choices
 from fractile_protocol.unit_spellings import same_units
 from fractile_server.readers.output.findings import Findings
 from fractile_server.readers.output.packing import Unpacker
-from fractile_server.readers.variables import FileError, Variable, is_named
+from fractile_server.readers.variables import SINCE_1970, FileError, Variable, is_named, seconds_since_1970
 
 Variables = Mapping[str, Variable]
 
@@ -113,6 +113,8 @@ def read_coordinate(name: str, variable: Variable, dims: Sequence[str], where: s
     """A variable as a coordinate of an array with `dims`."""
     axes = [dims.index(dim) for dim in variable.dims]
     values, units = _values(variable, where)
+    if values.dtype.kind == "U" and role_of(name, variable.attrs) in TEMPORAL:
+        values, units = _dates(values)
     attrs = {**variable.attrs, "units": units}
     return Coordinate(
         name=name,
@@ -129,7 +131,7 @@ def read_coordinate(name: str, variable: Variable, dims: Sequence[str], where: s
 def _values(variable: Variable, where: str) -> tuple[NDArray[Any], str]:
     stored = np.asarray(variable.data[(slice(None),) * len(variable.dims) or ...])
     if stored.dtype.kind == "M":
-        return (stored - np.datetime64("1970-01-01")) / np.timedelta64(1, "s"), "seconds since 1970-01-01"
+        return (stored - np.datetime64("1970-01-01")) / np.timedelta64(1, "s"), SINCE_1970
     if stored.dtype.kind == "m":
         return stored / np.timedelta64(1, "s"), "s"
     if stored.dtype.kind in "SUOT":
@@ -144,10 +146,20 @@ def _values(variable: Variable, where: str) -> tuple[NDArray[Any], str]:
     return values.astype(np.float64), str(attrs.get("units") or "").strip()
 
 
+def _dates(texts: NDArray[Any]) -> tuple[NDArray[Any], str]:
+    """Texts as times with their units, if they are ISO dates; or else as they are."""
+    try:
+        seconds = [seconds_since_1970(text) for text in texts.ravel().tolist()]
+    except ValueError:
+        return texts, ""
+    return np.reshape(seconds, texts.shape), SINCE_1970
+
+
 def _linked(variables: Variables, name: str) -> Iterator[tuple[str, Variable]]:
     """A variable's coordinates: those of its dims, those that it lists, and any latitude or longitude."""
     own = variables[name]
     listed = [*filter(is_named, own.dims), *_words(own.attrs.get("coordinates"))]
+    listed += ["Times"] * ("Time" in own.dims)  # where WRF keeps its dates
     for other, each in variables.items():
         short = posixpath.basename(other)
         if (

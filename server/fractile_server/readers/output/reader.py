@@ -111,12 +111,20 @@ class OutputReader:
             unpackers = [Unpacker(variables[name], self._options.fill_value) for name in array.names]
             for warning in filter(None, (variables[name].check() for name in array.names)):
                 self.findings.warn("format", f"{where} {warning}")
+        self._check_variable(array, where)
         reorderings = self._cells.align(array, roles, where)
         records = records_of(array, roles, where, self.findings)
         description = _describe(array, roles, reorderings)
         return CheckedFile(
             path, array.names, array.shape, roles, reorderings, unpackers, records, description
         )
+
+    def _check_variable(self, array: LabelledArray, where: str) -> None:
+        """A file's only variable is taken whatever its name, so files of another quantity could slip in."""
+        name = array.names[0].rpartition("/")[2]
+        self.labels.variable = first = self.labels.variable or name
+        if name not in (first, "") and not self._options.variables:
+            self.findings.warn("variable", f"{where} holds {name!r}, where the first file held {first!r}")
 
     def _choose(self, variables: Variables, where: str) -> tuple[LabelledArray, AxisRoles]:
         """The variable that is meant. Of several by that name, it is the only one that fits the field."""

@@ -36,6 +36,7 @@ class Records(NamedTuple):
     where: str
     length: int
     times: list[Coordinate]  # each way in which it labels them, with `length` values
+    names: list[str]  # their labels, if those are text
 
 
 def records_of(array: LabelledArray, roles: AxisRoles, where: str, findings: Findings) -> Records:
@@ -52,7 +53,12 @@ def records_of(array: LabelledArray, roles: AxisRoles, where: str, findings: Fin
             findings.doubt("starts", f"pool other times: {each.name} differs between the members in {where}")
     found += valid_times(found)
     found.sort(key=lambda each: ({TIME: 0, START: 2}.get(each.role, 1), not each.primary))
-    return Records(where, length, [each for each in found if len(each.values) == length])
+    texts = [
+        c.values.tolist() for c in array.coordinates if c.is_text and c.primary and c.axes == (roles.step,)
+    ]
+    return Records(
+        where, length, [each for each in found if len(each.values) == length], next(iter(texts), [])
+    )
 
 
 class StepAligner:
@@ -72,7 +78,10 @@ class StepAligner:
         where = files[0].where if len(files) == 1 else f"{files[0].where} to {files[-1].where}"
         count = sum(file.length for file in files)
         times = self._joined(files, where)
-        if times is None:
+        names = [name for file in files for name in file.names]
+        if times is None and len(set(names)) == count:
+            places = self._by_name(names, where)
+        elif times is None:
             places = self._in_order(np.arange(count), where)
         elif numbers_steps(times):
             places = self._by_number(times, where)
@@ -127,6 +136,21 @@ class StepAligner:
                 f"{self._findings.field_name!r} has {len(self._steps):,}{advice}"
             )
         return np.argsort(np.argsort(times))
+
+    def _by_name(self, names: list[str], where: str) -> Places:
+        known = self._labels.step_names
+        if len(known) == len(self._steps) and set(names) <= set(known):
+            position = {name: at for at, name in enumerate(known)}
+            return np.array([position[name] for name in names], np.intp)
+        places = self._in_order(np.arange(len(names)), where)
+        if len(known) == len(names):
+            odd = next(name for name in names if name not in known)
+            self._findings.doubt(
+                "times", f"pool other times, step by step: {where} has {odd!r}, unlike the first file"
+            )
+        elif len(names) == len(self._spec.steps):
+            self._labels.step_names = names
+        return places
 
     def _by_number(self, numbers: Coordinate, where: str) -> Places:
         places = _find(numbers.values, np.array(self._steps, dtype=np.float64), 0.0)
