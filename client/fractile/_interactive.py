@@ -38,9 +38,9 @@ def propagate(
     """Run `model` on inputs drawn from their laws, and return the maps. No process is left running.
 
     >>> from scipy import stats
-    >>> study = propagate(lambda K: [K, K**2], {"K": stats.uniform(0, 1)}, 1000)  # doctest: +SKIP
+    >>> study = propagate(lambda K: [K, K + 1], {"K": stats.uniform(0, 1)}, 1000)  # doctest: +SKIP
     >>> study.quantiles("output", orders=0.5).round(1)  # doctest: +SKIP
-    array([[0.5, 0.2]])
+    array([[0.5, 1.5]])
 
     Args:
         model: It is called with the inputs by name, and with `member` if it has that parameter. It returns an
