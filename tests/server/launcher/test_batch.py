@@ -45,6 +45,22 @@ def test_dask_configuration_gives_the_defaults(tmp_path):
     assert "#SBATCH -A ours" in script and "#SBATCH --qos=long" in script and "#SBATCH --mem" not in script
 
 
+def test_jobs_do_not_inherit_the_variables_of_the_launchers_own_job(tmp_path, monkeypatch):
+    (tmp_path / "sbatch").write_text('#!/bin/sh\nenv > "${0%/*}/inherited"; echo Submitted batch job 8\n')
+    (tmp_path / "scancel").write_text("#!/bin/sh\n")
+    for name in ("sbatch", "scancel"):
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=":")
+    for name in ("SLURM_JOB_ID", "SLURM_MEM_PER_CPU", "SLURM_CPU_BIND", "SLURMD_NODENAME", "SLURM_CONF"):
+        monkeypatch.setenv(name, "7")
+    with closing(
+        BatchExecutor(make_cluster("slurm", "127.0.0.1", 1, {}, tmp_path), 1, "127.0.0.1")
+    ) as executor:
+        executor.slots(unfinished=1)
+    lines = (tmp_path / "inherited").read_text().splitlines()
+    assert [line for line in lines if line.startswith("SLURM")] == ["SLURM_CONF=7"]
+
+
 def test_pbs(tmp_path, monkeypatch):
     """There is no PBS to run, so `qsub` is a script that holds one job and turns others down."""
     for name, body in {
