@@ -88,7 +88,7 @@ TUNING = NINE | {
         lambda u: np.minimum(np.log(u / 0.28), 0) + np.maximum(-np.log((1 - u) / 0.15), 0)
     ),
     "0.5% wild values": mixture((0.995, 0.0, 1.0), (0.005, 0.0, 300.0)),
-    "plume": Law(lambda u: np.exp(-2 * special.ndtri(0.5 + u / 2) ** 2)),
+    "plume": Law(lambda u: np.exp(-2 * special.ndtri(1 - u / 2) ** 2)),
     "Poisson 4": discrete(stats.poisson(4)),
 }
 """The laws on which the default estimator's constants were chosen."""
@@ -112,3 +112,23 @@ HELD_OUT = {
 """Laws that played no part in choosing any constant."""
 
 LAWS = TUNING | HELD_OUT
+
+SMOOTH = ("normal", "uniform", "lognormal", "exponential", "Student 3", "Gumbel", "Laplace", "beta 5, 2")
+"""Laws with one mode and no ties, on which an interval has no reason to be wider than it says."""
+
+
+def truncated(law, low: float, high: float) -> Law:
+    """A SciPy law, cut to a range."""
+    first, last = law.cdf([low, high])
+    return Law(lambda u: law.ppf(first + (last - first) * u))
+
+
+BOUNDED = {
+    "truncated Gumbel": truncated(stats.gumbel_r(1013, 558), 500, 3000),
+    "normal cut at 2": truncated(stats.norm(), -2, 2),
+    "normal cut at -1 and 3": truncated(stats.norm(), -1, 3),
+    "truncated exponential": truncated(stats.expon(), 0, 4),
+    "truncated lognormal": truncated(stats.lognorm(1), 0.2, 8),
+    "beta 0.5, 3": Law(stats.beta(0.5, 3).ppf, lambda rng, shape: rng.beta(0.5, 3, shape)),
+} | {name: LAWS[name] for name in ("uniform", "arcsine", "triangular", "beta 5, 2", "plume")}
+"""Laws whose support ends next to an outer order."""

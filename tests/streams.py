@@ -9,7 +9,7 @@ EXTREME = (0.01, 0.05, 0.5, 0.95, 0.99)
 
 
 class Stream:
-    """The state of an accumulator after `sample`, which has a row for each member and a column for each cell."""
+    """An accumulator that has seen `sample`, which has a row for each member and a column for each cell."""
 
     def __init__(self, sample, config=None, weights=None):
         sample = np.ascontiguousarray(sample)
@@ -29,7 +29,7 @@ class Stream:
 
 def columns(accumulator, state):
     """The bits of each cell, whatever the width."""
-    rows = state.view(np.uint64)[:, :, accumulator.first_row :].transpose(0, 2, 1, 3)
+    rows = state.view(np.uint64).transpose(0, 2, 1, 3)
     return rows.reshape(len(state), len(accumulator.rows), -1)[..., : accumulator.cells]
 
 
@@ -38,3 +38,12 @@ def error_ratio(found, sample, law, orders=DEFAULT, axis=None):
     truth = law.quantiles(orders)[:, None]
     stored = np.quantile(np.sort(sample.T), orders, axis=1)
     return np.mean((found - truth) ** 2, axis=axis) / np.mean((stored - truth) ** 2, axis=axis)
+
+
+def superquantiles(sample, weights=None):
+    """By the definition: the mean of the upper part of the weight."""
+    order = np.argsort(sample, axis=0)
+    weights = np.ones(len(sample)) if weights is None else weights
+    ends = np.cumsum((weights / weights.sum())[order], axis=0)
+    parts = (np.diff(np.maximum(ends, a), axis=0, prepend=a) / (1 - a) for a in DEFAULT)
+    return np.array([(part * np.take_along_axis(sample, order, axis=0)).sum(axis=0) for part in parts])

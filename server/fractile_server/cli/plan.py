@@ -24,14 +24,15 @@ def plan(
     from fractile_server.readers.mesh_file import read_meshes
     from fractile_server.readers.study_file import read_study
     from fractile_server.state.plan import plan_banks
-    from fractile_server.state.sizing import available, bank_bytes, estimate, human
+    from fractile_server.state.sizing import available, bank_bytes, by_estimator, estimate, human
 
     study = read_study(study_file)
     list(read_meshes(study.fields))  # to check them, and the grids
     for name, field in study.fields.items():
         if field.grid:
             read_grid(name, field)
-    banks = plan_banks(study, describe_views(study))
+    views = describe_views(study)
+    banks = plan_banks(study, views)
     need = estimate(study, banks, workers, queue_mib << 20)
     rows: list[dict[str, Any]] = [
         {
@@ -47,9 +48,14 @@ def plan(
         for bank in kept.values()
     ]
     member = 8 * sum(field.cells * len(field.steps) for field in study.fields.values())
+    costs = {name: by_estimator(study, views, name) for name in ("rm-density", "sketch")}
+    choices = {
+        field: {name: costs[name][number] for name in costs} for number, field in enumerate(study.fields)
+    }
     if as_json:
         figures = {"state": sum(need.state), "worker": max(need.workers), "coordinator": need.coordinator}
-        print(json.dumps({"fields": rows, **figures, "total": need.total, "member": member}, indent=2))
+        totals = {"total": need.total, "member": member, "estimators": choices}
+        print(json.dumps({"fields": rows, **figures, **totals}, indent=2))
         return
     table = Table("field", "keeps", "cells", "steps", "views", "bytes a cell and step", "state", box=None)
     for column in table.columns[2:]:
@@ -59,6 +65,12 @@ def plan(
         table.add_row(field, keeps, *(f"{count:,}" for count in counts), human(size))
     out = console()
     out.print(table)
+    options = Table("field", "estimator", *(f"state with {name}" for name in costs), box=None)
+    for column in options.columns[2:]:
+        column.justify = "right"
+    for name, field in study.fields.items():
+        options.add_row(name, field.estimator, *map(human, choices[name].values()))
+    out.print("", options)
     out.print(f"\nState:        {human(sum(need.state))}; the disk needs three times that, for checkpoints")
     out.print(
         f"Each worker:  {human(max(need.workers))} at its peak, of which {human(max(need.state))} is state"

@@ -21,15 +21,13 @@ from fractile_server.estimators.quantiles.density import Density
 from fractile_server.estimators.quantiles.fixed_step import FixedStep
 from fractile_server.estimators.quantiles.interpolation import probit
 from fractile_server.estimators.quantiles.robbins_monro import RobbinsMonro
+from fractile_server.estimators.quantiles.sketch import Sketch
 from fractile_server.estimators.simd.cpu import LANES
 from fractile_server.estimators.statistics import optional_statistics
 
 if TYPE_CHECKING:
     from fractile_server.estimators.compiler.kernel import Kernel
 
-# Narrow blocks keep a cell's rows in a few cache lines, which scattered cells need. Kernels that share a
-# state with ours loop along rows, and want them long.
-_NARROW, _WIDE = LANES, 64
 _READ_BYTES = 2**20  # of state at a time, so that a read-out's temporaries stay small and in cache
 
 _NO_IDS = np.empty(0, dtype=np.uint32)
@@ -41,8 +39,10 @@ _SIZES = {np.dtype(np.float64): 8, np.dtype(np.float32): 4}
 @cache
 def _statistics(config: EstimatorConfig) -> tuple[Statistic, ...]:
     """The statistics to keep, in the order of their rows and of their updates."""
-    quantiles: Quantiles
-    if config.estimator == "rm-density":
+    quantiles: Quantiles | Sketch
+    if config.estimator == "sketch":
+        quantiles = Sketch(config)
+    elif config.estimator == "rm-density":
         quantiles = Density(config)
     else:
         quantiles = FixedStep(config) if config.estimator == "fixed-step" else RobbinsMonro(config)
@@ -63,7 +63,8 @@ def _kernel(config: EstimatorConfig) -> Kernel:
     linear = config.gamma == "linear" or (config.gamma is None and config.estimator == "rm")
     planned = config.planned if linear else None
     rows = [statistic.rows for statistic in statistics]
-    return build(statistics, repr((rows, replace(config, statistics=(), planned=planned))))
+    orders = (0.5,) if config.estimator == "sketch" else config.orders
+    return build(statistics, repr((rows, replace(config, orders=orders, statistics=(), planned=planned))))
 
 
 class Accumulator:
@@ -71,7 +72,7 @@ class Accumulator:
 
     A state is a C-contiguous float64 array `(views, blocks, rows, width)` with cell c at
     `[view, c // width, :, c % width]`. All zero bytes is the empty state, and a cell's column means the same
-    at any width. This accumulator's rows begin at `first_row`; the state may have others around them.
+    at any width. The state may have rows of other uses after this accumulator's.
 
     >>> accumulator = Accumulator(EstimatorConfig(orders=(0.5,)), cells=2)
     >>> state = accumulator.empty()
@@ -81,27 +82,26 @@ class Accumulator:
     array([[ 3., nan]])
     """
 
-    def __init__(self, config: EstimatorConfig, cells: int, first_row: int = 0) -> None:
-        if cells < 0 or first_row < 0:
-            raise ValueError(f"cells and first_row cannot be negative, got {cells} and {first_row}")
+    def __init__(self, config: EstimatorConfig, cells: int) -> None:
+        if cells < 0:
+            raise ValueError(f"cells cannot be negative, got {cells}")
         statistics = _statistics(config)
         self.config = config
         self.cells = cells
-        self.first_row = first_row
         self.rows: tuple[str, ...] = tuple(row for statistic in statistics for row in statistic.rows)
-        self.width = _WIDE if first_row else _NARROW
+        self.width = LANES  # Narrow blocks keep a cell's rows in few cache lines.
         while self.width > 1 and -cells % self.width > cells // 8:  # padding adds an eighth at most
             self.width //= 2
         self._readers = {name: statistic for statistic in statistics for name in statistic.maps}
         self.maps: tuple[str, ...] = (*self._readers, *(spec.name for spec in derived_from(self._readers)))
         self.any_order = config.estimator == "sketch"
         """Whether `read` takes any order and any threshold, and not only those that were declared."""
-        self._places = {row: first_row + place for place, row in enumerate(self.rows)}
+        self._places = {row: place for place, row in enumerate(self.rows)}
         self._fold: Kernel | None = None
 
     def empty(self, views: int = 1) -> Array:
         """A state that has seen nothing."""
-        shape = (views, -(-self.cells // self.width), self.first_row + len(self.rows), self.width)
+        shape = (views, -(-self.cells // self.width), len(self.rows), self.width)
         room = np.zeros(math.prod(shape) + 8)
         return room[-room.ctypes.data % 64 // 8 :][: room.size - 8].reshape(shape)  # starts on a cache line
 
@@ -136,7 +136,7 @@ class Accumulator:
             raise ValueError(f"{len(ids)} ids came with {len(values)} values")
         if weights is None:
             weights = _UNIT_WEIGHT
-        skipped = self._fold(state, self.first_row, start, ids, values.view(_BYTE), size, weights)
+        skipped = self._fold(state, start, ids, values.view(_BYTE), size, weights)
         if skipped < 0:
             from fractile_server.estimators.compiler.kernel import REFUSALS
 

@@ -18,6 +18,13 @@ from fractile_server.estimators.controls.accumulator import ControlsAccumulator
 from fractile_server.estimators.sensitivity.basis import Basis
 from fractile_server.estimators.sensitivity.sums import ChaosAccumulator
 from fractile_server.state.history import HISTORY, HistoryAccumulator, keeps_history
+from fractile_server.state.reference import (
+    CHECK,
+    ReferenceAccumulator,
+    reference_config,
+    sampled_cells,
+    sampled_steps,
+)
 
 PLAIN = "plain"
 CONTROLS = "controls"
@@ -29,7 +36,7 @@ Span = tuple[int, int]  # start, stop
 
 @dataclass(frozen=True, eq=False)
 class BankPlan:
-    """One kind of state for one field: its plain statistics, its controls, or a group of views.
+    """One kind of state for one field: its plain statistics, their self-check, a group of views, and so on.
 
     A bank may be confined to some steps and cells. It numbers those from 0: their *positions*.
     """
@@ -38,7 +45,7 @@ class BankPlan:
     config: EstimatorConfig
     steps: Sequence[int]  # indices into the field's steps, increasing
     ids: NDArray[np.int64] | None = None  # the chosen cells, increasing; None for all
-    views: range = range(1)  # where its weights are among a member's, if the recipe is weighted
+    views: range = range(1)  # where its weights are among a member's, if `config.weighted`
     controls: tuple[str, ...] = ()
     terms: tuple[str, ...] = ()  # of the polynomial that the sensitivity bank keeps sums for
 
@@ -47,6 +54,8 @@ class BankPlan:
             return ChaosAccumulator(self.terms)
         if self.name == HISTORY:
             return HistoryAccumulator(self.config)
+        if self.name == CHECK:
+            return ReferenceAccumulator(self.config, cells)
         if self.controls:
             return ControlsAccumulator(self.config, self.controls, cells)
         return Accumulator(self.config, cells)
@@ -98,9 +107,13 @@ def _field_banks(study: StudySpec, name: str, field: FieldSpec, views: list[View
         planned=study.members,
         gamma=field.gamma,
         gain=field.gain,
+        sketch_size=field.sketch_size,
     )
     every_step = range(len(field.steps))
     banks = [BankPlan(PLAIN, config, every_step)]
+    if field.estimator != "sketch":
+        checked = sampled_steps(len(every_step)), sampled_cells(field.cells)
+        banks.append(BankPlan(CHECK, reference_config(field.quantiles), *checked))
     if keeps_history(study, name):
         banks.append(BankPlan(HISTORY, config, [every_step[-1]]))
     if field.controls:
@@ -110,7 +123,11 @@ def _field_banks(study: StudySpec, name: str, field: FieldSpec, views: list[View
             continue
         numbers = [number for number, view in enumerate(views) if view["group"] == group]
         first = views[numbers[0]]
-        weighted = EstimatorConfig(field.quantiles, first["estimator"], ("superquantile",), weighted=True)
+        sketched = field.estimator == "sketch" and first["estimator"] == "rm-density"
+        estimator = "sketch" if sketched else first["estimator"]
+        weighted = EstimatorConfig(
+            field.quantiles, estimator, ("superquantile",), weighted=True, sketch_size=field.sketch_size
+        )
         if group != "robustness":  # a few views can afford all that the field keeps; hundreds cannot
             weighted = dataclasses.replace(
                 weighted, statistics=field.statistics, thresholds=field.thresholds, start=first["start"]

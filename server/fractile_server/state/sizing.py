@@ -10,12 +10,12 @@ import psutil
 from fractile_protocol.cells import bounds
 from fractile_protocol.errors import UsageError
 from fractile_protocol.study import StudySpec
-from fractile_server.state.plan import PLAIN, SENSITIVITY, BankPlan, Plan, Span
+from fractile_server.state.plan import PLAIN, SENSITIVITY, BankPlan, Plan, Span, View, plan_banks
 from fractile_server.state.reordering import table_bytes
 
 MIB = 1 << 20
 
-# The benchmark's `footprint` section holds these against the real peaks.
+# The benchmark's `footprint` section compares these with the measured peaks.
 _WORKER = 205 * MIB  # interpreter, libraries, and the compiler at work on a kernel
 _KERNEL = 12 * MIB  # each further kind of bank
 _COORDINATOR = 80 * MIB
@@ -27,7 +27,7 @@ _MEMBER = 400  # bytes in the coordinator
 
 def shares(study: StudySpec, workers: int) -> list[list[Span]]:
     """For each worker, the cells that it owns of each field."""
-    by_field = [bounds(field.cells, workers, turn) for turn, field in enumerate(study.fields.values())]
+    by_field = [bounds(field.cells, workers, number) for number, field in enumerate(study.fields.values())]
     return [[ranges[worker] for ranges in by_field] for worker in range(workers)]
 
 
@@ -38,12 +38,23 @@ def bank_bytes(bank: BankPlan, cells: Span) -> int:
     return math.ceil((stop - start) / width) * width * len(bank.steps) * bank.cell_bytes
 
 
+def by_estimator(study: StudySpec, views: list[View], estimator: str) -> list[int]:
+    """The bytes of each field's whole state if it used this estimator."""
+    changed = {"estimator": estimator, "gamma": None, "gain": None}
+    fields = {name: field.model_copy(update=changed) for name, field in study.fields.items()}
+    plan = plan_banks(study.model_copy(update={"fields": fields}), views)
+    return [
+        sum(bank_bytes(bank, (0, field.cells)) for bank in banks.values())
+        for field, banks in zip(fields.values(), plan, strict=True)
+    ]
+
+
 @dataclass(frozen=True)
 class Need:
     """Peak bytes."""
 
     state: list[int]  # by worker
-    workers: list[int]  # state, seats, ledgers, queue and the process itself
+    workers: list[int]  # state, reordering tables, ledgers, queue and the process itself
     coordinator: int
 
     @property
@@ -55,7 +66,7 @@ def estimate(study: StudySpec, plan: Plan, workers: int, queue: int) -> Need:
     members = study.members or 0
     ledgers = sum(len(field.steps) for field in study.fields.values()) * (_LEDGER + members // 7)
     process = _WORKER + _KERNEL * (len({name for banks in plan for name in banks}) - 1)
-    queue = queue * 3 // 4  # every grant, and the connections of a few hundred ranks
+    queue = queue * 3 // 4  # This covers all grants and the connections of a few hundred ranks.
     states, totals = [], []
     for owned in shares(study, workers):
         pairs = list(zip(plan, owned, strict=True))
@@ -63,8 +74,8 @@ def estimate(study: StudySpec, plan: Plan, workers: int, queue: int) -> Need:
         one_member = sum(8 * (stop - start) * len(banks[PLAIN].steps) for banks, (start, stop) in pairs)
         queued = min(queue, one_member * members) if members else queue
         spans = (bank.cell_span(cells) for banks, cells in pairs for bank in banks.values())
-        seats = sum(table_bytes(stop - start) for start, stop in spans)
-        totals.append(process + states[-1] + seats + ledgers + queued)
+        tables = sum(table_bytes(stop - start) for start, stop in spans)
+        totals.append(process + states[-1] + tables + ledgers + queued)
     largest_map = max(8 * field.cells * len(field.quantiles) for field in study.fields.values())
     for field, banks in zip(study.fields.values(), plan, strict=True):
         if SENSITIVITY in banks:  # both indices with their bounds, and a copy of them as an archive

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from fractile_server.estimators import EstimatorConfig
-from laws import LAWS
+from laws import BOUNDED, LAWS
 from streams import DEFAULT, Stream
 
 
@@ -60,3 +60,25 @@ def test_an_outlier_does_not_blow_up_an_interval():
 def test_a_quantile_deep_among_ties_has_no_width():
     sample = LAWS["70% zeros"].sample(np.random.default_rng(5), (400, 100))
     assert not Stream(sample).read("interval", orders=[0.25, 0.5]).any()
+
+
+@pytest.mark.parametrize("size", [1e6, 1e200, -1e200])
+def test_they_hold_beside_one_huge_value(size):
+    sample = np.random.default_rng(6).normal(size=(400, 1500))
+    sample[137] = size
+    assert coverage(Stream(sample), LAWS["normal"]).min() >= 0.92
+
+
+@pytest.mark.parametrize("name", BOUNDED)
+@pytest.mark.parametrize(
+    "sizes", [(256, 1024), pytest.param((4096, 10_000), marks=pytest.mark.system)], ids=str
+)
+def test_they_hold_next_to_a_bound_of_the_support(name, sizes):
+    law, rng = BOUNDED[name], np.random.default_rng(7)
+    # Drawing from a fine table of the quantile function is much faster than calling SciPy's.
+    table = law.quantiles((np.arange(200_000) + 0.5) / 200_000)
+    stream = Stream(np.empty((0, 3000)))
+    for more in np.diff([0, *sizes]):
+        for _ in range(more):
+            stream.add(table[rng.integers(table.size, size=(1, 3000))])
+        assert coverage(stream, law).min() >= 0.92

@@ -21,6 +21,8 @@ CONFIGS = [
     EstimatorConfig(DEFAULT),
     EstimatorConfig(DEFAULT, statistics=STATISTICS, thresholds=(0.0, 1.5), weighted=True),
     EstimatorConfig(DEFAULT, "rm", planned=100),
+    EstimatorConfig(DEFAULT, "sketch"),
+    EstimatorConfig(DEFAULT, "sketch", weighted=True),
 ]
 
 
@@ -39,7 +41,7 @@ def test_the_rows_are_those_that_checkpoints_hold():
     assert Accumulator(EstimatorConfig((0.7,), statistics=("superquantile",), weighted=True), 1).rows == (
         *("packed:low", "packed:high", "weight", "concentration", "min", "max"),
         *("weight:min", "weight:max", "weight:below-gap"),
-        *("q:0.05", "q:0.25", "q:0.5", "q:0.7", "q:0.95", "excess:0.7"),
+        *("q:0.05", "q:0.25", "q:0.5", "q:0.7", "q:0.95", "excess:0.7", "tail-weight:0.7"),
     )
 
 
@@ -49,15 +51,16 @@ def test_the_packed_bits_are_those_that_checkpoints_hold():
     assert (hex(low), hex(high)) == ("0xfc00000002000007", "0xfd00000003000003")  # widths 1/8 and 1/4
 
 
-@pytest.mark.parametrize("config", CONFIGS, ids=["default", "weighted", "rm"])
+@pytest.mark.parametrize("config", CONFIGS, ids=["default", "weighted", "rm", "sketch", "weighted sketch"])
 @pytest.mark.parametrize("cells", [5, 18, 1003])
-@pytest.mark.parametrize("first_row", [0, 3])
-def test_any_split_gives_the_same_bits(config, cells, first_row):
+@pytest.mark.parametrize("wide", [False, True])
+def test_any_split_gives_the_same_bits(config, cells, wide):
     rng = np.random.default_rng(0)
     sample = (rng.standard_t(2, (40, cells)) * (rng.random((40, cells)) < 0.8)).astype(np.float32)
     sample[(rng.random(sample.shape) < 0.2) & (np.arange(cells) % 400 < 90)] = np.nan
     views = 2 if config.weighted else 1
-    whole, parts = Accumulator(config, cells), Accumulator(config, cells, first_row)
+    whole, parts = Accumulator(config, cells), Accumulator(config, cells)
+    parts.width = 64 if wide else parts.width
     expected, state = whole.empty(views), parts.empty(views)
     for member, values in enumerate(sample):
         weights = rng.integers(3, size=views) * 0.7 if config.weighted else None
@@ -74,17 +77,17 @@ def test_any_split_gives_the_same_bits(config, cells, first_row):
                 skipped += parts.update(state, start, None, unaligned, weights)
         assert skipped == np.isnan(values).sum()
     assert_array_equal(columns(parts, state), columns(whole, expected))
-    assert not state[:, :, :first_row].any()
     for name in whole.maps:
         pieces = [parts.read(state[0], *span, name) for span in ((0, 1), (1, 3), (3, cells))]
         assert_array_equal(np.hstack(pieces), whole.read(expected[0], 0, cells, name), name)
 
 
-@settings(max_examples=300)
-@given(st.lists(st.floats() | st.sampled_from([0.0, 1.0, -1.0]), min_size=1, max_size=40))
-def test_quantiles_are_ordered_and_within_the_extremes_for_any_floats(values):
+@pytest.mark.parametrize("config", [CONFIGS[0], CONFIGS[3]], ids=["default", "sketch"])
+@settings(max_examples=200, deadline=None)
+@given(st.lists(st.floats() | st.sampled_from([0.0, 1.0, -1.0]), min_size=1, max_size=60))
+def test_quantiles_are_ordered_and_within_the_extremes_for_any_floats(config, values):
     sample = np.array(values)[:, None]
-    stream, finite = Stream(sample), sample[np.isfinite(sample)]
+    stream, finite = Stream(sample, config), sample[np.isfinite(sample)]
     found = stream.read(orders=(0.05, 0.1, 0.25, 0.5, 0.6, 0.75, 0.95))[:, 0]
     if finite.size:
         chain = [finite.min(), *found, finite.max()]

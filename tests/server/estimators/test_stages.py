@@ -43,8 +43,9 @@ def bits(accumulator, state):
 @pytest.mark.parametrize("orders", [DEFAULT, EXTREME], ids=["default", "extreme"])
 def test_every_stage_is_the_general_update(orders):
     staged = Accumulator(EstimatorConfig(orders), CELLS)
-    general = Accumulator(EstimatorConfig(orders), CELLS, first_row=1)  # wide blocks have no stages
-    assert staged.width == LANES < general.width
+    general = Accumulator(EstimatorConfig(orders), CELLS)
+    general.width = 64  # wide blocks have no stages
+    assert staged.width == LANES
     ours, theirs = staged.empty(), general.empty()
     for values in sample(130):
         assert staged.update(ours, 0, None, values) == general.update(theirs, 0, None, values) == 0
@@ -61,7 +62,8 @@ def test_cells_that_are_all_full_stay_full():
 
 
 @pytest.mark.system
-def test_the_other_vector_width_gives_the_same_bits(tmp_path):
+@pytest.mark.parametrize("estimator", ["rm-density", "sketch"])
+def test_the_other_vector_width_gives_the_same_bits(tmp_path, estimator):
     values = sample(60)
     values[10:, 5::50] = np.nan
     np.save(tmp_path / "sample.npy", values)
@@ -69,14 +71,14 @@ def test_the_other_vector_width_gives_the_same_bits(tmp_path):
 import numpy as np
 from fractile_server.estimators.simd import cpu as machine
 machine.LANES = {12 - LANES}
-from fractile_server.estimators import accumulator
-accumulator._NARROW = machine.LANES
-from streams import Stream
-np.save("state.npy", Stream(np.load("sample.npy")).state)
+from fractile_server.estimators import EstimatorConfig, accumulator
+accumulator.LANES = machine.LANES
+from streams import DEFAULT, Stream
+np.save("state.npy", Stream(np.load("sample.npy"), EstimatorConfig(DEFAULT, "{estimator}")).state)
 """
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(Path(__file__).parents[2]), *sys.path])}
     subprocess.run([sys.executable, "-c", program], cwd=tmp_path, env=environment, check=True)
     other = np.load(tmp_path / "state.npy")
     assert other.shape[-1] == 12 - LANES
-    ours = Stream(values)
+    ours = Stream(values, EstimatorConfig(DEFAULT, estimator))
     assert_array_equal(bits(ours.accumulator, other), bits(ours.accumulator, ours.state))

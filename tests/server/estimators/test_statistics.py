@@ -11,19 +11,10 @@ from fractile_server.estimators import Accumulator, EstimatorConfig
 from fractile_server.estimators.core.extrema import Extrema
 from fractile_server.estimators.statistics import moments
 from laws import LAWS
-from streams import DEFAULT, Stream
+from streams import DEFAULT, Stream, superquantiles
 
 ALL = EstimatorConfig(DEFAULT, statistics=STATISTICS, thresholds=(0.0, 1.5))
 WEIGHTED = EstimatorConfig(DEFAULT, statistics=STATISTICS, thresholds=(0.0, 1.5), weighted=True)
-
-
-def superquantiles(sample, weights=None):
-    """By the definition: the mean of the upper part of the weight."""
-    order = np.argsort(sample, axis=0)
-    weights = np.ones(len(sample)) if weights is None else weights
-    ends = np.cumsum((weights / weights.sum())[order], axis=0)
-    parts = (np.diff(np.maximum(ends, a), axis=0, prepend=a) / (1 - a) for a in DEFAULT)
-    return np.array([(part * np.take_along_axis(sample, order, axis=0)).sum(axis=0) for part in parts])
 
 
 @pytest.mark.parametrize(("scale", "shift", "tolerance"), [(1, 0, 1e-11), (1e-9, 0, 1e-11), (1, 1e8, 1e-6)])

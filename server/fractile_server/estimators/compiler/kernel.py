@@ -47,7 +47,6 @@ _VALUES_LEAD = 2048  # The values are prefetched this many bytes ahead.
 _SIGNATURE = types.int64(
     types.Array(types.float64, 4, "C"),
     types.int64,
-    types.int64,
     types.Array(types.uint32, 1, "C", readonly=True, aligned=False),
     types.Array(types.uint8, 1, "C", readonly=True),
     types.int64,
@@ -61,11 +60,11 @@ fold_run: Any = None
 rows = scratch_words = 0
 
 
-def _fold(state: Any, first_row: int, start: int, ids: Any, raw: Any, size: int, weights: Any) -> int:
+def _fold(state: Any, start: int, ids: Any, raw: Any, size: int, weights: Any) -> int:
     views, blocks, height, width = state.shape
     values, listed, n = numba.int64(raw.ctypes.data), numba.int64(ids.ctypes.data), raw.size // size
     ranged = ids.size == 0
-    if first_row + rows > height or width & width - 1:
+    if rows > height or width & width - 1:
         return -1
     if n == 0:
         return 0
@@ -94,7 +93,7 @@ def _fold(state: Any, first_row: int, start: int, ids: Any, raw: Any, size: int,
     for view in range(views):
         if weights[view] == 0:
             continue
-        origin = numba.int64(state.ctypes.data) + view * blocks * block_bytes + first_row * row_bytes
+        origin = numba.int64(state.ctypes.data) + view * blocks * block_bytes
         skipped = i = 0
         while i < n:
             cell = start + (i if ranged else id_at(listed, i))

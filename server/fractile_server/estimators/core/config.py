@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from fractile_protocol.maps import STATISTICS
 
-ESTIMATORS = ("rm-density", "rm", "rmm", "fixed-step")
+ESTIMATORS = ("rm-density", "rm", "rmm", "fixed-step", "sketch")
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,8 @@ class EstimatorConfig:
     weighted: bool = False
     start: float | None = None
     """For "fixed-step": where the recursion starts. By default, at the first value."""
+    sketch_size: int = 32
+    """For "sketch": the number of entries in a cell's table. It is even."""
 
     def __post_init__(self) -> None:
         # Rows are named after these numbers, so 1, 1.0 and np.float64(1) must be spelt alike.
@@ -44,6 +46,8 @@ class EstimatorConfig:
             raise ValueError(f"thresholds must be finite and distinct, got {self.thresholds}")
         if isinstance(self.gamma, str) and self.gamma != "linear":
             raise ValueError(f'gamma must be a number or "linear", got {self.gamma!r}')
+        if self.sketch_size < 4 or self.sketch_size % 2:
+            raise ValueError(f"sketch_size must be even and at least 4, got {self.sketch_size}")
         if self.estimator == "fixed-step" and not self.weighted:
             raise ValueError('"fixed-step" takes its step sizes from the weights: set weighted=True')
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 if TYPE_CHECKING:
-    from fractile_server.estimators.simd.vectors import Reals, Words
+    from fractile_server.estimators.simd.vectors import Mask, Reals, Words
 
 Array = NDArray[np.float64]
 
@@ -70,9 +70,19 @@ class UpdateContext:
         self._store(row, value)
         self.new[row] = type(value)(value.builder, value.code, self._load(row).reload)
 
-    def next_pass(self) -> None:
-        """Continue in a new loop over the same cells. That changes the speed and never the result."""
-        self.value.builder.next_pass()
+    def next_pass(self, always: bool = False) -> None:
+        """Continue in a new loop over the same cells. That changes the speed and never the result.
+
+        With AVX-512 one long loop is usually faster, so there it happens only if `always` is set.
+        """
+        self.value.builder.next_pass(always)
+
+    def initialise(self, empty: Mask, rows: Iterable[str], value: float) -> None:
+        """Give rows a starting value other than 0, in the cells that are `empty`. Do it before using them."""
+        builder = self.value.builder
+        with builder.if_then(empty.any(), likely=False), builder.cold_path():
+            for row in rows:
+                self._store(row, empty.where(value, self._load(row)))
 
     def merge(self, row: str, words: Words) -> None:
         """Add some bits to a packed row. The last statistic to do so calls `finish`, which writes them."""

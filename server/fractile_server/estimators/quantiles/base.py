@@ -12,6 +12,11 @@ from fractile_server.estimators.core.statistic import Array, Columns, ReadOption
 from fractile_server.estimators.core.tail_weights import effective_count_at
 from fractile_server.estimators.quantiles.interpolation import Curve, Scale
 
+_CROWDED = (
+    0.05  # Values crowd if the 5% quantile is within this share of the way from the min to the quartile.
+)
+_FURTHER = 1.7
+
 
 class Quantiles(Statistic):
     """A quantile estimator. It has a knot at each of `knots`, which include the user's `orders`."""
@@ -60,13 +65,18 @@ class Quantiles(Statistic):
                 rows.append(np.clip(curve(np.array([order])), estimates[after - 1], estimates[after]))
         return np.array(rows)
 
-    def curve(self, columns: Columns, estimates: Array) -> Callable[[Array], Array]:
-        """The quantile function through the knots, with the extremes at 1/(n+1) and n/(n+1)."""
+    def curve(self, columns: Columns, estimates: Array, of_law: bool = False) -> Callable[[Array], Array]:
+        """The quantile function through the knots, with the extremes at 1/(n+1) and n/(n+1).
+
+        With `of_law` each knot goes where the law has it on average, which is (α (n − 1) + 1) / (n + 1).
+        """
         edge = 1 / (shared(effective_count(columns)) + 1)
         orders = np.empty((len(self.knots) + 2, edge.size))
         orders[1:-1] = np.array(self.knots)[:, None]
-        orders[0] = np.minimum(edge, self.knots[0] / 2)
-        orders[-1] = 1 - np.minimum(edge, (1 - self.knots[-1]) / 2)
+        if of_law:
+            orders[1:-1] += (1 - 2 * orders[1:-1]) * edge
+        orders[0] = np.minimum(edge, orders[1] / 2)
+        orders[-1] = 1 - np.minimum(edge, (1 - orders[-2]) / 2)
         at_min, at_max = map(shared, self.atoms(columns))
         # Knots among the ties move to where the ties end, which is where the curve begins to rise.
         orders = np.clip(orders, np.minimum(at_min, orders[-1]), np.maximum(1 - at_max, orders[0]))
@@ -79,7 +89,11 @@ class Quantiles(Statistic):
 
     def interval(self, columns: Columns, orders: tuple[float, ...], confidence: float) -> Array:
         """All lower bounds, then all upper ones: the curve, read at about `α ± z √(α(1−α)/n)`."""
-        curve = self.curve(columns, self.estimates(columns))
+        estimates = self.estimates(columns)
+        curve, (to_min, to_max) = (
+            self.curve(columns, estimates, of_law=True),
+            self._crowding(columns, estimates),
+        )
         risk = (1 - confidence) / 2
         z = -NormalDist().inv_cdf(risk) * self.widening
         lower, upper = [], []
@@ -87,7 +101,8 @@ class Quantiles(Statistic):
             size = shared(effective_count_at(columns, order, self.orders))
             # On this scale the share of a sample below a quantile has the same spread at every order.
             angle, reach = np.arcsin(np.sqrt(order)), z / (2 * np.sqrt(size))
-            low, high = np.sin(np.clip([angle - reach, angle + reach], 0, np.pi / 2)) ** 2
+            down, up = reach * (to_min if order < 0.5 else 1), reach * (to_max if order > 0.5 else 1)
+            low, high = (np.sin(np.clip(end, 0, np.pi / 2)) ** 2 for end in (angle - down, angle + up))
             # Wilks: with too few members even the extreme falls short of the quantile too often.
             has_lower, has_upper = (
                 size * np.log1p(-order) <= np.log(risk),
@@ -96,6 +111,19 @@ class Quantiles(Statistic):
             lower.append(np.where(has_lower, np.minimum(curve(low), estimate), -np.inf))
             upper.append(np.where(has_upper, np.maximum(curve(high), estimate), np.inf))
         return np.array(lower + upper)
+
+    def _crowding(self, columns: Columns, estimates: Array) -> tuple[Array, Array]:
+        """Factors for the reach of an interval towards the min and towards the max.
+
+        Where values crowd against an extreme, the steps of a knot are large beside its distance from there.
+        It then stays too far from that extreme, by about one sampling error.
+        """
+        nearest = [int(np.abs(np.subtract(self.knots, order)).argmin()) for order in (0.05, 0.25, 0.75, 0.95)]
+        low, lower, upper, high = estimates[nearest]
+        least, greatest = columns["min"], columns["max"]
+        ratios = (low - least) / (lower - least), (greatest - high) / (greatest - upper)
+        down, up = (shared(np.where(ratio < _CROWDED, _FURTHER, 1.0)) for ratio in ratios)
+        return down, up
 
 
 def shared(values: Array) -> Array:

@@ -40,7 +40,7 @@ class Density(Quantiles):
     second least and second greatest values for as long as an order lies beyond them.
     """
 
-    widening = 1.06
+    widening = 1.04
 
     def __init__(self, config: EstimatorConfig) -> None:
         self.orders = config.orders

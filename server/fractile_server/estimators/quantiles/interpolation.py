@@ -5,7 +5,10 @@ import numpy as np
 from fractile_server.estimators.core.statistic import Array
 from fractile_server.estimators.quantiles.log_scale import LONG_TAIL, MANY_TIES, SPREAD
 
-_STEEPEST = 6.0  # the slope at an outer knot, over its inner secant
+_STEEPEST = 6.0  # With only two knots, the slope at each is at most this multiple of the secant between them.
+_PEAK, _MOST_PEAK = 1 / 12, 1.2  # The exponent is that of a cubic through the logarithms of four secants.
+_TREND = 0.6  # The growth of the secants goes on to an outer knot with this exponent.
+_LEAST_TREND, _MOST_TREND = 0.93, 1.6  # These multiples of that extrapolation limit the slope there.
 
 
 def probit(orders: Array) -> Array:
@@ -53,6 +56,22 @@ class Scale:
         return row
 
 
+def _outer_slope(slope: Array, orders: Array, places: Array, values: Array) -> Array:
+    """Limits the slope at an outer knot. The rows are the extreme and the three knots next to it.
+
+    The extreme says little of that slope. An outlier makes its secant far too steep. A bound of the support
+    makes it ever flatter as members come, since the extreme stays put while its probit grows.
+    """
+    rises = np.abs(np.diff(values, axis=0))
+    _, near, far = rises / np.abs(np.diff(places, axis=0))
+    trend = near * np.fmin(np.fmax(near / far, 0.5), 4) ** _TREND  # as the inner secants extrapolate
+    # On the plain scale of orders a bound stays put. This is the slope of a hyperbola through the three.
+    shares = np.abs(np.diff(orders, axis=0))
+    plain = rises[0] / (rises[0] + rises[1]) * rises[1] * (1 / shares[0] + 1 / shares[1])
+    bounded = plain * np.exp(-(places[1] ** 2) / 2) / np.sqrt(2 * np.pi)
+    return np.asarray(np.fmin(np.fmax(slope, np.fmin(_LEAST_TREND * trend, bounded)), _MOST_TREND * trend))
+
+
 class Curve:
     """A monotone rational spline (Gregory and Delbourgo) on the probit scale, where a normal law is straight.
 
@@ -73,9 +92,16 @@ class Curve:
         # Lean towards the nearer knot, but not all the way: a short secant is a noisy one.
         lean = np.clip(widths[1:] / (widths[:-1] + widths[1:]), 0.25, 0.75)
         inner = left**lean * right ** (1 - lean)
-        # One outlier must not set the slope next to it.
-        inner[0] = np.minimum(inner[0], _STEEPEST * right[0])
-        inner[-1] = np.minimum(inner[-1], _STEEPEST * left[-1])
+        if len(secants) > 3:
+            # Where the secants fall away on both sides, the slope has a peak that they average out.
+            peak = (secants[1:-2] / secants[:-3] * (secants[2:-1] / secants[3:])) ** _PEAK
+            inner[1:-1] *= np.fmin(np.fmax(peak, 1), _MOST_PEAK)
+            for end, inwards in ((0, slice(None)), (-1, slice(None, None, -1))):
+                parts = (rows[inwards][:4] for rows in (orders, self._places, values))
+                inner[end] = _outer_slope(inner[end], *parts)
+        else:  # One outlier must not set the slope next to it.
+            inner[0] = np.minimum(inner[0], _STEEPEST * right[0])
+            inner[-1] = np.minimum(inner[-1], _STEEPEST * left[-1])
         # Where tied values end the curve has a corner, and it leaves along its secant.
         inner = np.where((left > 0) & (right > 0), inner, left + right)
         self._slopes = np.vstack([secants[0], inner, secants[-1]])  # `__call__` replaces those at the ends
@@ -99,5 +125,7 @@ class Curve:
         first = np.where(piece == 0, 1 / second, first)
         second = np.where(piece == len(self._secants) - 1, 1 / first, second)
         done, left = t * (t + (1 - t) * first), (1 - t) * (1 - t + t * second)
-        between = np.where(done > 0, low + (high - low) * done / (done + left), low)
+        # It is measured from the nearer end, since the other may be a huge outlier.
+        step = (high - low) / (done + left)
+        between = np.where(done > left, high - step * left, np.where(done > 0, low + step * done, low))
         return np.where(t < 1, np.fmax(low, np.minimum(between, high)), high)

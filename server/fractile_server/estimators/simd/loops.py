@@ -38,8 +38,8 @@ class Passes(ir.IRBuilder):  # type: ignore[misc]
         self._ends: list[tuple[Any, Any, Any]] = []
         self._open()
 
-    def next_pass(self) -> None:
-        if LANES < 8:
+    def next_pass(self, always: bool = False) -> None:
+        if always or LANES < 8:
             self._close()
             self._open()
 

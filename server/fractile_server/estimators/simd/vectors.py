@@ -20,8 +20,6 @@ INDEX = ir.IntType(32)
 REAL = ir.DoubleType()
 REALS = ir.VectorType(REAL, LANES)
 WORDS = ir.VectorType(WORD, LANES)
-_SINGLES = ir.VectorType(ir.FloatType(), LANES)
-_HALF_WORDS = ir.VectorType(ir.IntType(32), LANES)
 
 _TWO_TO_52 = 0x4330000000000000  # the bits of the float64 whose mantissa counts in ones
 _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
@@ -80,6 +78,10 @@ class Mask:
         bits = self.builder.bitcast(self.code, ir.IntType(LANES))
         return self.builder.icmp_unsigned("==", bits, bits.type(-1))
 
+    def any(self) -> Any:
+        bits = self.builder.bitcast(self.code, ir.IntType(LANES))
+        return self.builder.icmp_unsigned("!=", bits, bits.type(0))
+
     def rarely(self, compute: "Callable[[], Sequence[Reals]]", usual: "Sequence[Reals]") -> "list[Reals]":
         """`compute()` in the true lanes and `usual` in the others. It is skipped when no lane is true.
 
@@ -89,8 +91,7 @@ class Mask:
             return list(compute() if self.known else usual)
         builder, codes = self.builder, [other.code for other in usual]
         skipped = builder.block
-        bits = builder.bitcast(self.code, ir.IntType(LANES))
-        with builder.if_then(builder.icmp_unsigned("!=", bits, bits.type(0)), likely=False):
+        with builder.if_then(self.any(), likely=False):
             with builder.cold_path():
                 picked = [self.where(rare, other).code for rare, other in zip(compute(), usual, strict=True)]
             taken = builder.block
@@ -140,9 +141,6 @@ class Reals(Vector):
     def __truediv__(self, other: "Reals | float") -> "Reals":
         return Reals(self.builder, self.builder.fdiv(self.code, _reals(self.builder, other)))
 
-    def __neg__(self) -> "Reals":
-        return Reals(self.builder, self.builder.fneg(self.code))
-
     def __rtruediv__(self, other: float) -> "Reals":
         return self.constant(other) / self
 
@@ -173,6 +171,7 @@ class Reals(Vector):
         return self._compare("==", other)
 
     def constant(self, value: float) -> "Reals":
+        """A number in every lane of the same kernel."""
         return Reals(self.builder, _reals(self.builder, value))
 
     def min(self, other: "Reals | float") -> "Reals":
@@ -206,16 +205,8 @@ class Reals(Vector):
         result.add_incoming(*each)
         return _merged(builder, result)
 
-    def with_sign_of(self, other: "Reals") -> "Reals":
-        return Reals(self.builder, _call(self.builder, f"llvm.copysign.v{LANES}f64", self.code, other.code))
-
     def bits(self) -> "Words":
         return Words(self.builder, self.builder.bitcast(self.code, WORDS))
-
-    def float32_bits(self) -> "Words":
-        """The bits of the nearest float32, in the lower half of each word."""
-        narrow = self.builder.bitcast(self.builder.fptrunc(self.code, _SINGLES), _HALF_WORDS)
-        return Words(self.builder, self.builder.zext(narrow, WORDS))
 
     def _compare(self, how: str, other: "Reals | float") -> Mask:
         return Mask(self.builder, self.builder.fcmp_ordered(how, self.code, _reals(self.builder, other)))
@@ -273,11 +264,6 @@ class Words(Vector):
     def bits(self) -> Reals:
         """The same bits, taken as float64."""
         return Reals(self.builder, self.builder.bitcast(self.code, REALS))
-
-    def float32(self) -> Reals:
-        """The float32 whose bits are the lower half of each word."""
-        narrow = self.builder.bitcast(self.builder.trunc(self.code, _HALF_WORDS), _SINGLES)
-        return Reals(self.builder, self.builder.fpext(narrow, REALS))
 
     def number(self) -> Reals:
         """The same number, which must be below 2**52. AVX2 has no instruction for this conversion."""

@@ -1,4 +1,4 @@
-"""The probability of exceeding fixed thresholds."""
+"""The probability of exceeding a threshold."""
 
 import numpy as np
 
@@ -6,27 +6,39 @@ from fractile_server.estimators.core.config import EstimatorConfig
 from fractile_server.estimators.core.counts import total_weight
 from fractile_server.estimators.core.statistic import Array, Columns, ReadOptions, Statistic, UpdateContext
 from fractile_server.estimators.quantiles.base import Quantiles
+from fractile_server.estimators.quantiles.sketch import Sketch
 
 
 class Exceedance(Statistic):
-    """`P(Y > t)` for each threshold t, from the weight of the values strictly above it."""
+    """`P(Y > t)`, from the weight of the values strictly above t.
+
+    That weight is summed exactly for each declared threshold. A sketch estimates it for any other.
+    """
 
     maps = ("exceedance",)
 
-    def __init__(self, thresholds: tuple[float, ...], uneven: bool) -> None:
-        self._thresholds = thresholds
-        self._uneven = uneven
-        self.rows = tuple(f"above:{threshold!r}" for threshold in thresholds)
+    def __init__(self, config: EstimatorConfig, sketch: Sketch | None) -> None:
+        self._row_of = {threshold: f"above:{threshold!r}" for threshold in config.thresholds}
+        self._uneven = config.uneven
+        self._sketch = sketch
+        self.rows = tuple(self._row_of.values())
 
     def update(self, fold: UpdateContext) -> None:
-        for row, threshold in zip(self.rows, self._thresholds, strict=True):
+        for threshold, row in self._row_of.items():
             fold[row] = fold[row] + (fold.value > threshold).where(fold.weight if self._uneven else 1, 0)
 
     def read(self, columns: Columns, request: ReadOptions) -> Array:
-        return np.array([columns[f"above:{threshold!r}"] for threshold in request.thresholds]) / total_weight(
-            columns
-        )
+        total = total_weight(columns)
+        shares = {t: columns[self._row_of[t]] / total for t in request.thresholds if t in self._row_of}
+        if self._sketch and (others := [t for t in request.thresholds if t not in shares]):
+            for threshold, share in zip(others, self._sketch.exceedance(columns, others), strict=True):
+                # The exact shares on either side bound an estimate, so that shares never rise with t.
+                for declared, row in self._row_of.items():
+                    share = (np.minimum if declared < threshold else np.maximum)(share, columns[row] / total)
+                shares[threshold] = share
+        return np.array([shares[threshold] for threshold in request.thresholds]).reshape(-1, total.size)
 
 
-def create(config: EstimatorConfig, quantiles: Quantiles) -> Statistic | None:
-    return Exceedance(config.thresholds, config.uneven) if config.thresholds else None
+def create(config: EstimatorConfig, quantiles: Quantiles | Sketch) -> Statistic | None:
+    sketch = quantiles if isinstance(quantiles, Sketch) else None
+    return Exceedance(config, sketch) if config.thresholds or sketch else None

@@ -7,6 +7,7 @@ from fractile_server.estimators.core.config import EstimatorConfig
 from fractile_server.estimators.core.counts import total_weight
 from fractile_server.estimators.core.statistic import Array, Columns, ReadOptions, Statistic, UpdateContext
 from fractile_server.estimators.quantiles.base import Quantiles
+from fractile_server.estimators.quantiles.sketch import Sketch
 
 MOMENTS = ("mean", "variance", "skewness", "kurtosis")
 
@@ -64,6 +65,6 @@ class Moments(Statistic):
         return columns["m4"] / total / spread / spread - 3
 
 
-def create(config: EstimatorConfig, quantiles: Quantiles) -> Statistic | None:
+def create(config: EstimatorConfig, quantiles: Quantiles | Sketch) -> Statistic | None:
     wanted = stored(config.statistics)
     return Moments(wanted) if set(MOMENTS) & set(wanted) else None

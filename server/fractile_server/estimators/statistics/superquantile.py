@@ -7,6 +7,7 @@ from fractile_server.estimators.core.counts import total_weight
 from fractile_server.estimators.core.statistic import Array, Columns, ReadOptions, Statistic, UpdateContext
 from fractile_server.estimators.quantiles.base import Quantiles
 from fractile_server.estimators.quantiles.density import Density
+from fractile_server.estimators.quantiles.sketch import Sketch
 
 _RECENCY = 0.5  # member n weighs about n to this power, because the first quantile estimates are poor
 
@@ -67,8 +68,8 @@ class Averaged(Statistic):
         return _bounded(np.array([columns[row] for row in self.rows]), self._quantiles, columns)
 
 
-def create(config: EstimatorConfig, quantiles: Quantiles) -> Statistic | None:
-    if "superquantile" not in config.statistics:
+def create(config: EstimatorConfig, quantiles: Quantiles | Sketch) -> Statistic | None:
+    if "superquantile" not in config.statistics or isinstance(quantiles, Sketch):  # a sketch has its own
         return None
     return Excess(quantiles) if isinstance(quantiles, Density) else Averaged(quantiles)
 

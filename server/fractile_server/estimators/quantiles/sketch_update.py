@@ -1,0 +1,174 @@
+"""The update of the rank sketch: insert the new value into the table, then drop the cheapest entry.
+
+`sketch_rows` defines the terms. Every cell goes through the same instructions, whatever the place of its
+value, so a search or a shift is a sweep over all the entries with a selection at each.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+from fractile_server.estimators.core.statistic import UpdateContext
+from fractile_server.estimators.quantiles.sketch_rows import (
+    REPEATS,
+    Entry,
+    SketchRows,
+    as_mixed,
+    as_pure,
+    entries,
+    is_pure,
+)
+from fractile_server.estimators.simd.elementary import exp, log
+
+if TYPE_CHECKING:
+    from fractile_server.estimators.simd.vectors import Mask, Reals
+
+# These were chosen on the tuning laws of tests/laws.py.
+_WIDTH_COST = 0.15  # Dropping an entry costs its error in rank plus this share of the merged bin's weight.
+_ESTIMATED = 0.65  # The cost of an entry whose rank was just interpolated is multiplied by this.
+_TAILS = 0.2  # A squared cost is also divided by this plus α(1 − α), which favours the tails a little more.
+_SPARSE = 3.5  # In a bin of fewer members than this, a straight line serves as well as a curve.
+_CROWDED = 8.0  # A mixed bin of this many members is crowded.
+_CANDIDATES = 0.25  # This share of the values that fall in a crowded bin is considered for an entry.
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+def update(fold: UpdateContext, rows: SketchRows) -> None:
+    """Put this member's value into the table, which keeps its size."""
+    y = fold.value
+    fold.initialise(fold.count.equals(1), rows.values, math.inf)
+    fold.next_pass(always=True)
+    position, (left, right) = _locate(fold, rows, 1)
+    tied = left.value.equals(y)
+    estimated = ~is_pure(right.rank) & ~tied
+    # The search for the cheapest entry is most of the work, and a crowded bin offers plenty of candidates.
+    members = (right.rank - left.rank) * (fold.count - 1) / fold.before
+    passed_over = estimated & (members > _CROWDED) & (_fraction(fold.count * _GOLDEN) > _CANDIDATES)
+    curved = estimated & (members > _SPARSE) & ~passed_over
+    straight = (y - left.value) / (right.value - left.value)
+    (share,) = curved.rarely(partial(_share_below, fold, rows), [straight])
+    # One member of the bin is the entry on the right itself, which is above the new value.
+    share = share.clip(0, 1) * (1 - 1 / members).max(0)
+    rank = estimated.where(share.times_plus(right.rank - left.rank, left.rank), left.rank)
+    squares = estimated.where(share.times_plus(right.squares - left.squares, left.squares), left.squares)
+    new = rows.raised(fold, Entry(y, estimated.where(as_mixed(rank), as_pure(rank)), squares))
+
+    # Nothing is lost if the new entry takes over from a pure one of the same value, or if one is unused.
+    repeated = tied & is_pure(left.rank)
+    lossy = ~repeated & (rows.entry(fold, rows.size - 1).value < math.inf)
+    obvious = repeated.where(position - 1, lossy.where(position, rows.size))
+    cheapest = partial(_cheapest, fold, rows, position, new)
+    (dropped,) = (lossy & ~passed_over).rarely(cheapest, [obvious])
+    merged = lossy.where(dropped, -1)
+    fold[REPEATS] = fold[REPEATS] + (tied & ~repeated).where(fold.weight, 0)
+
+    fold.next_pass(always=True)
+    neighbours = enumerate(pairwise(_with_new(fold, rows, position, new)))
+    rows.write(fold, (_select(dropped > i, a, _mixed_if(merged.equals(i), b)) for i, (a, b) in neighbours))
+
+
+def _fraction(x: Reals) -> Reals:
+    """The fractional part of a positive number. For multiples of the golden ratio it has no period."""
+    return ((x + 2.0**32).bits() & (1 << 20) - 1).number() * 2.0**-20
+
+
+def _select(condition: Mask, yes: Entry, no: Entry) -> Entry:
+    return Entry(*map(condition.where, yes, no))
+
+
+def _mixed_if(condition: Mask, entry: Entry) -> Entry:
+    return entry._replace(rank=condition.where(as_mixed(entry.rank), entry.rank))
+
+
+def _locate(fold: UpdateContext, rows: SketchRows, each_side: int) -> tuple[Reals, list[Entry]]:
+    """The number of entries that are at most the new value, and the entries on each side of that value.
+
+    Past the ends of the table there are pure entries with infinite values.
+    """
+    y = fold.value
+    before = Entry(y.constant(-math.inf), y.constant(rows.offset), y.constant(0))
+    after = before._replace(value=y.constant(math.inf))
+    position, window = y.constant(0), [before] * each_side
+    upcoming = entries(fold, rows)
+    window += (next(upcoming) for _ in range(each_side))
+    found = window
+    for _ in range(rows.size):
+        passed = window[each_side].value <= y
+        window = [*window[1:], next(upcoming, after)]
+        position = passed.where(position + 1, position)
+        found = [_select(passed, later, earlier) for later, earlier in zip(window, found, strict=True)]
+    return position, found
+
+
+def _with_new(fold: UpdateContext, rows: SketchRows, position: Reals, new: Entry) -> Iterator[Entry]:
+    """The entries with the new one inserted at its position, so one more than the table holds."""
+    shifted = new
+    for i, entry in enumerate(entries(fold, rows)):
+        passed = position > i
+        yield _select(passed, entry, shifted)
+        shifted = _select(passed, new, rows.raised(fold, entry))
+    yield shifted
+
+
+def _share_below(fold: UpdateContext, rows: SketchRows) -> list[Reals]:
+    """The share of its bin's weight that is below the new value, on the curve of `rank_table.Bins`."""
+    _, around = _locate(fold, rows, 2)
+    v0, v1, v2, v3 = (entry.value for entry in around)
+    r0, r1, r2, r3 = (entry.rank - rows.offset for entry in around)
+    end = fold.before * fold.count / (fold.count - 1)
+    odds = [rank / (end - rank) for rank in (r0, r1, r2, r3)]
+    first, width, last = (log(b / a) for a, b in pairwise(odds))
+    from_left = first / (first + width) * ((v2 - v0) / (v1 - v0))
+    from_right = (v3 - v2) / (v3 - v1) * ((width + last) / last)
+    has_left, has_right = ((bend > 0) & (bend < math.inf) for bend in (from_left, from_right))
+    from_left = has_left.where(from_left, has_right.where(from_right, 1))
+    left, right = log(from_left), log(has_right.where(from_right, from_left))
+    first, last = has_left.where(first, 0), has_right.where(last, 0)
+
+    def across(log_bend: Reals) -> Reals:
+        under = (fold.value - v1) * exp(log_bend)
+        return (under / (under + (v2 - fold.value))).clip(0, 1)
+
+    lean = across((left + right) * 0.5).times_plus(width, first) / (first + width + last)
+    found = odds[1] * exp(across(lean.times_plus(right - left, left)) * width)
+    return [(end * (found / (1 + found)) - r1) / (r2 - r1)]
+
+
+def _cheapest(fold: UpdateContext, rows: SketchRows, position: Reals, new: Entry) -> list[Reals]:
+    """The place of the inner entry that the table can best do without.
+
+    Its cost is the error in rank that a straight line between its neighbours would make, in sampling errors.
+    Squared costs are compared as fractions, since a division takes as long as ten other operations.
+    """
+    n, scale = fold.count, fold.count / fold.new.get("weight", fold.count)
+    estimated = is_pure(new.rank).where(-1, position)
+    # Among exact entries, errors that chance explains are ignored, or the table would keep the outliers of
+    # its own noise. Against an estimated entry they count, since they are a reason to keep an exact one.
+    noise = is_pure(new.rank).where(1, 0)
+    # Ranks are counted in members of mean weight, up to the middle of the entry's own member.
+    table = (
+        (entry.value, entry.rank.times_plus(scale, -rows.offset - 0.5), is_pure(entry.rank))
+        for entry in _with_new(fold, rows, position, new)
+    )
+    least, least_over, place = n.constant(1), n.constant(0), n.constant(1)
+    for i, (((v0, r0, _), (v1, r1, pure)), (_, (v2, r2, next_pure))) in enumerate(
+        pairwise(pairwise(table)), 1
+    ):
+        weight = r2 - r0
+        line = weight * ((v1 - v0) / (v2 - v0)).min(1)
+        # A pure bin is known to be empty up to its entry, so the line errs just below that entry too.
+        error = pure.where(line.max(r1 - r0 - line), abs(r1 - r0 - line))
+        error = next_pure.where(error.max(r2 - r1), error)
+        cost = weight.times_plus(_WIDTH_COST, (error - abs(weight).sqrt() * noise).max(0))
+        cost = estimated.equals(i).where(cost * _ESTIMATED, cost)
+        variance = (r1 * (n - r1)).max(0.25)
+        squared, over = cost * cost, variance * (variance + n * n * _TAILS)
+        cheaper = squared * least_over < least * over
+        least, least_over = cheaper.where(squared, least), cheaper.where(over, least_over)
+        place = cheaper.where(i, place)
+    return [place]
