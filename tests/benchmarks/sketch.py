@@ -1,0 +1,212 @@
+"""The sketch in every order of arrival, beside the default estimator, a t-digest and a KLL sketch."""
+
+import os
+import time
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+from workload import Work, side_by_side, table
+
+from arrivals import arrivals
+from fractile_server.estimators import Accumulator, EstimatorConfig
+from laws import LAWS, SMOOTH
+from streams import DEFAULT, EXTREME, Stream
+
+UNDECLARED = (0.005, 0.02, 0.1, 0.17, 0.33, 0.4, 0.6, 0.67, 0.83, 0.9, 0.98, 0.995)
+ORDERS = {"default": DEFAULT, "extreme": EXTREME, "undeclared": UNDECLARED}
+EVERY = sorted({order for orders in ORDERS.values() for order in orders})
+REPEATS = {100: 1000, 1000: 600, 10_000: 300}  # samples of each law, by their size
+PEER_REPEATS = 100
+FILES = ("sst_cesm_dple", "snowfall_canesm5", "tas_cmip5_members")
+SKETCH = EstimatorConfig(DEFAULT, "sketch", ())
+
+
+def _ours(config):
+    def estimate(sample, orders):
+        stream = Stream(sample, config)
+        return stream.read(orders=orders), 8 * len(stream.accumulator.rows)
+
+    return estimate
+
+
+def _digest(sample, orders):
+    from crick import TDigest
+
+    columns, centroids = [], 0
+    for values in np.ascontiguousarray(sample.T):
+        digest = TDigest()
+        digest.update(values[np.isfinite(values)])
+        columns.append(digest.quantile(orders))
+        centroids = max(centroids, len(digest.centroids()))
+    return np.array(columns).T, 16 * centroids + 16  # with a min and a max; its buffers are not counted
+
+
+def _kll(k):
+    def estimate(sample, orders):
+        from datasketches import kll_doubles_sketch
+
+        columns, size = [], 0
+        for values in np.ascontiguousarray(sample.T):
+            sketch = kll_doubles_sketch(k)
+            sketch.update(values[np.isfinite(values)])
+            columns.append(sketch.get_quantiles(list(orders), inclusive=True))
+            size = max(size, len(sketch.serialize()))
+        return np.array(columns).T, size
+
+    return estimate
+
+
+ESTIMATORS = {
+    "sketch": _ours(SKETCH),
+    "rm-density": _ours(EstimatorConfig(DEFAULT, statistics=())),
+    "t-digest": _digest,
+    "KLL, k = 200": _kll(200),
+    "KLL, k = 8": _kll(8),
+}
+
+
+def _ratio(found, stored, truth):
+    """The error ratio, or 1 if it is less. Where storing makes no error, 1 means that we make none either."""
+    ours, theirs = (np.mean((each - truth[:, None]) ** 2) for each in (found, stored))
+    return 1.0 if ours <= theirs else float(ours / theirs) if theirs else np.inf
+
+
+def _on_laws(repeats):
+    """The sketch's error ratios as `[size, arrival][orders][law]`, and the coverage of its intervals."""
+    ratios, covered = defaultdict(lambda: defaultdict(dict)), defaultdict(dict)
+    rng, declared = np.random.default_rng(2001), sorted({*DEFAULT, *EXTREME})
+    for size, count in repeats.items():
+        for name, law in LAWS.items():
+            samples = arrivals(law.sample(rng, (size, count)), rng)
+            stored = dict(zip(EVERY, np.quantile(samples["rising"], EVERY, axis=0), strict=True))
+            for arrival, sample in samples.items():
+                stream = Stream(sample, SKETCH)
+                for key, orders in ORDERS.items():
+                    exact = np.array([stored[order] for order in orders])
+                    found = stream.read(orders=orders)
+                    ratios[size, arrival][key][name] = _ratio(found, exact, law.quantiles(orders))
+                lower, upper = np.split(stream.read("interval", orders=declared), 2)
+                truth = law.quantiles(declared)[:, None]
+                covered[size, arrival][name] = float(np.mean((lower <= truth) & (truth <= upper)))
+    return ratios, covered
+
+
+def _beside_peers(size=1000):
+    """Error ratios as `[estimator][arrival]`, one for each law, with the bytes a cell and the ns a value."""
+    ratios, sizes, seconds = defaultdict(lambda: defaultdict(list)), defaultdict(int), defaultdict(float)
+    rng, values = np.random.default_rng(2005), 0
+    for estimate in ESTIMATORS.values():
+        estimate(np.ones((1, 1)), DEFAULT)  # so that nothing is compiled or imported while the clock runs
+    samples = arrivals(np.hstack([law.sample(rng, (size, PEER_REPEATS)) for law in LAWS.values()]), rng)
+    stored = np.split(np.quantile(samples["rising"], DEFAULT, axis=0), len(LAWS), axis=1)
+    for arrival, sample in samples.items():
+        values += sample.size
+        for name, estimate in ESTIMATORS.items():
+            started = time.process_time()
+            found, cell_bytes = estimate(sample, DEFAULT)
+            seconds[name] += time.process_time() - started
+            sizes[name] = max(sizes[name], cell_bytes)
+            for law, mine, exact in zip(
+                LAWS.values(), np.split(found, len(LAWS), axis=1), stored, strict=True
+            ):
+                ratios[name][arrival].append(_ratio(mine, exact, law.quantiles(DEFAULT)))
+    return ratios, sizes, {name: total / values * 1e9 for name, total in seconds.items()}
+
+
+def _on_files(folder):
+    """The RMS distance to the exact quantiles in standard deviations, with the members in file order."""
+    found = {}
+    for name in FILES:
+        sample = np.load(Path(folder) / f"{name}.npy").astype(np.float64)
+        sample = sample.reshape(len(sample), -1)
+        sample = sample[:, np.isfinite(sample).sum(axis=0) > 1]
+        exact, spread = np.nanquantile(sample, DEFAULT, axis=0), np.nanstd(sample, axis=0)
+        errors = {
+            key: (estimate(sample, DEFAULT)[0] - exact) / spread for key, estimate in ESTIMATORS.items()
+        }
+        found[name] = {key: float(np.sqrt(np.mean(error**2))) for key, error in errors.items()}
+    return found
+
+
+def _long_study(cells=100_000, members=1000):
+    """The kernel's CPU time with a sketch over that with the default, once most bins are crowded."""
+    pool = np.random.default_rng(0).standard_normal(cells + 64 * members)
+    accumulators = [Accumulator(EstimatorConfig(DEFAULT, name), cells) for name in ("sketch", "rm-density")]
+    states, seconds = [each.empty() for each in accumulators], np.zeros((members, 2))
+    for member in range(members):
+        for k, (accumulator, state) in enumerate(zip(accumulators, states, strict=True)):
+            started = time.process_time()
+            accumulator.update(state, 0, None, pool[64 * member :][:cells])
+            seconds[member, k] = time.process_time() - started
+    return float(np.divide(*seconds[1:].sum(axis=0)))
+
+
+def costs():
+    """Server CPU on the standard work, and kernel CPU over 1,000 members, as multiples of the default's."""
+    sketch, default = side_by_side(Work(more='estimator = "sketch"'), Work())
+    return {"standard": sketch.cpu / default.cpu, "long": _long_study()}
+
+
+def measure():
+    """Plain data for `report`. The real files are left out unless FRACTILE_REAL_DATA names their folder."""
+    folder = os.environ.get("FRACTILE_REAL_DATA")
+    return {
+        "laws": _on_laws(REPEATS),
+        "peers": _beside_peers(),
+        "files": _on_files(folder) if folder else {},
+        "costs": costs(),
+    }
+
+
+def _summary(ratios):
+    ratios = list(ratios)
+    return f"{np.exp(np.mean(np.log(ratios))):.3g} / {max(ratios):.3g}"
+
+
+def report(data):
+    """Markdown tables."""
+    (ratios, covered), (peers, sizes, times) = data["laws"], data["peers"]
+    rows = [
+        [
+            f"{size:,}",
+            arrival,
+            *(_summary(found[key].values()) for key in ORDERS),
+            f"{min(covered[size, arrival].values()):.1%}",
+            f"{max(covered[size, arrival][name] for name in SMOOTH):.1%}",
+        ]
+        for (size, arrival), found in ratios.items()
+    ]
+    head = [
+        "N",
+        "Arrival",
+        *(f"{key.capitalize()} orders" for key in ORDERS),
+        "Least cover",
+        "Most, if smooth",
+    ]
+    parts = [
+        f"The sketch's error ratio on {len(LAWS)} laws, as geometric mean / worst law:",
+        table(head, rows),
+        "Beside others, at N = 1,000 and the default orders. The peers get each cell's values in one call:",
+        table(
+            [
+                "Estimator",
+                *(arrival.capitalize() for arrival in peers["sketch"]),
+                "Bytes a cell",
+                "ns a value",
+            ],
+            [
+                [name, *map(_summary, found.values()), f"{sizes[name]:,}", f"{times[name]:.0f}"]
+                for name, found in peers.items()
+            ],
+        ),
+    ]
+    if data["files"]:
+        rows = [[name, *(f"{each:.3f}" for each in found.values())] for name, found in data["files"].items()]
+        parts.append("RMS distance to the exact quantiles in standard deviations, in file order:")
+        parts.append(table(["File", *ESTIMATORS], rows))
+    parts.append(
+        f"The sketch takes {data['costs']['standard']:.1f} times the default's server CPU on the standard "
+        f"work, and {data['costs']['long']:.1f} times its kernel CPU over 1,000 members."
+    )
+    return "\n\n".join(parts)
