@@ -19,7 +19,6 @@ from fractile_server.support.types import Buffer, Floats
 from fractile_server.transport.ticket import decode_ticket
 from fractile_server.worker.grants import Grants
 from fractile_server.worker.screening import Screening, scan
-from fractile_server.worker.trend import TrendWatch
 
 _DECODER = Decoder(Push, Reserve)
 _NO_WEIGHTS = np.empty(0)
@@ -61,9 +60,6 @@ class Aggregator:
         share = max(FINGERPRINTS // len(owned), 256)
         self.stores = [
             Store(number, plan[number], cells, self.evidence, share) for number, cells in enumerate(owned)
-        ]
-        self._trends = [
-            TrendWatch(field.steps, cells) for field, cells in zip(self._fields, owned, strict=True)
         ]
 
     def prepare(self) -> None:
@@ -111,7 +107,6 @@ class Aggregator:
         for step, piece, scans in scanned:
             if fresh := self.stores[piece.field].fold(item.member, step, piece, item.weights, scans[0]):
                 counted.append((fresh, scans if fresh is piece else scan(fresh)))
-                self._trends[piece.field].see(fresh)
         self._screening.note(item.member, counted)
         if item.slices:  # else it is a probe, which names no member
             self.mark += 1
@@ -209,9 +204,8 @@ class Aggregator:
 
     def doubts(self) -> list[Doubt]:
         found: list[Doubt] = []
-        for name, store, trend in zip(self._names, self.stores, self._trends, strict=True):
+        for name, store in zip(self._names, self.stores, strict=True):
             signs: dict[Kind, bool] = {
-                "trend": trend.trending(),
                 "gaps": store.has_gaps(),
                 "conflict": store.conflict,
             }
