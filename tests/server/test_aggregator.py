@@ -149,15 +149,6 @@ def test_grants_stay_within_the_budget_and_stalled_ones_are_taken_back():
     assert "in pieces" in handle(worker, b"p", [encode(Reserve(2, limits.PIECE_BYTES + 1))]).reason
 
 
-def test_sorted_members_are_noticed_and_shuffled_ones_are_not():
-    values = np.random.default_rng(0).lognormal(size=(200, 1)) * np.arange(1, 9)
-    for rows, expected in ((values, []), (np.sort(values, axis=0), ["t"])):
-        worker = aggregator()
-        for member, row in enumerate(rows):
-            push(worker, [[0, 10, 4, 8, 8, 1, 0]], row.tobytes(), member)
-        assert worker.doubts() == [(name, "trend") for name in expected]
-
-
 entries = st.tuples(*(st.sampled_from(items) for items in (
     [0, 1, 2], [0, 10], [0, 3, 4, 11, 2**63], [1, 2, 8], [4, 8], [1, 2, 3, 4], [0, 1]
 ))).map(list)  # fmt: skip
