@@ -164,7 +164,8 @@ def test_plan_shows_what_each_group_of_views_costs(server):
     plan = json.loads(command("plan", server.study_file, "--json").stdout)
     rows = {row["keeps"]: row for row in plan["fields"] if row["field"] == "other"}
     sizes = {name: (row["views"], row["steps"], row["cells"]) for name, row in rows.items()}
-    assert sizes == {"plain": (1, 2, 6), "view/usual": (1, 1, 2), "view/robustness": (3, 2, 6)}
+    assert sizes.pop("plain") == sizes.pop("check") == (1, 2, 6)
+    assert sizes == {"view/usual": (1, 1, 2), "view/robustness": (3, 2, 6)}
     assert rows["view/robustness"]["bytes"] == 2 * 6 * rows["view/robustness"]["bytes_per_cell"]
     assert plan["state"] == sum(row["bytes"] for row in plan["fields"]) == server.study.info()["state_bytes"]
 
