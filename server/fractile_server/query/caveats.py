@@ -6,6 +6,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from fractile_server.query.backend import Backend, Status
+from fractile_server.query.order_check import OrderCheck, order_checks, order_warnings
 from fractile_server.query.sensitivity.monitor import sensitivity_warnings
 from fractile_server.state import diagnostics
 from fractile_server.state.evidence import Evidence
@@ -22,6 +23,7 @@ class Caveats:
     diverged: list[dict[str, Any]]  # in order of id
     excluded: list[int]
     warnings: list[str]
+    order_check: dict[str, OrderCheck]
 
     @property
     def diverged_ids(self) -> list[int]:
@@ -35,17 +37,19 @@ def caveats(backend: Backend, status: Status | None = None) -> Caveats:
         if _findings(backend, status).diverged:  # only the progress shows whether a later run succeeded
             status = backend.status(progress=True)
     found, record = _findings(backend, status), backend.folder.record
+    checks = order_checks(backend, status)
     warnings = [
         *status.outages,
         *status.warnings,
         *(diagnostics.warning(doubt) + found.at_fault.get(doubt, "") for doubt in sorted(status.doubts)),
         *found.warnings,
+        *order_warnings(checks),
         *(note.text for note in record.notes.values()),
         *_about_excluded(record.excluded),
         *backend.registry.views()[1],
         *sensitivity_warnings(backend, status),
     ]
-    return Caveats(_for_json(found.suspects), _for_json(found.diverged), record.excluded, warnings)
+    return Caveats(_for_json(found.suspects), _for_json(found.diverged), record.excluded, warnings, checks)
 
 
 def _findings(backend: Backend, status: Status) -> Findings:
