@@ -6,6 +6,7 @@ from pydantic import BaseModel, Field
 
 from fractile_protocol.study import StudySpec
 from fractile_server.query.member_status import State
+from fractile_server.query.order_check import OrderCheck
 
 _ONE_LINE = r"^[^\x00-\x1f\x7f-\x9f]*$"
 
@@ -88,6 +89,7 @@ class StudyInfo(BaseModel):
     state_bytes: int
     workers: list[Worker]
     checkpoint: CheckpointInfo | None
+    order_check: dict[str, OrderCheck] = Field(description="The self-check of each field that has no sketch")
     suspects: list[dict[str, Any]] = Field(
         description="Members with wild values, worst first: each with member, field, step, cell and value"
     )
