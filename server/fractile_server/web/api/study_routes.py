@@ -59,6 +59,7 @@ def study_reader(backend: Backend) -> Callable[[], models.StudyInfo]:
             workers=workers,
             checkpoint=_describe_checkpoint(status.checkpoint) if status.checkpoint else None,
             suspects=found.suspects,
+            order_check=found.order_check,
             diverged=found.diverged,
             excluded=found.excluded,
             warnings=found.warnings,
