@@ -47,6 +47,10 @@ def status(
     )
     saved = f"{checkpoint['age']:,.0f} s old, {human(checkpoint['bytes'])}" if checkpoint else "none yet"
     out.print(f"Checkpoint:  {saved}")
+    for name, check in info.get("order_check", {}).items():
+        if check["ratio"] is not None:
+            distance = f"{check['ratio']:.1f} sampling errors from a sketch (limit {check['limit']:g})"
+            out.print(f"Self-check:  the quantiles of {name!r} are {distance}")
     for worker in info["workers"]:
         where = f", pid {worker['pid']} on {worker['host']}" if worker["pid"] else ""
         label = f"Worker {worker['index']}:"
