@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-Kind = Literal["trend", "gaps", "conflict"]
+Kind = Literal["trend", "gaps", "conflict"]  # "trend" is only in checkpoints of format 1
 Doubt = tuple[str, Kind]  # the field's name first
 
 _WORDS: dict[Kind, str] = {
