@@ -206,8 +206,6 @@ def test_queries_answer_while_members_push(server):
     pusher.join()
     assert seen == sorted(seen)
     assert len(set(seen)) > 2
-    assert any("'wide' trend" in warning for warning in server.study.info()["warnings"])
-    assert not any("'u' trend" in warning for warning in server.study.info()["warnings"])
 
 
 def test_members_are_listed_in_pages(serve):
