@@ -9,7 +9,8 @@ import tomllib
 from pathlib import Path
 
 import fractile_server.state.kernels
-import fractile_server.state.reordering_kernels  # noqa: F401
+import fractile_server.state.reordering_kernels
+import fractile_server.state.scanning  # noqa: F401
 from fractile_protocol.study import parse_study
 from fractile_server.demo import plume
 from fractile_server.members.views import describe_views

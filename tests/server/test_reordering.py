@@ -34,8 +34,8 @@ class Twins:
         self.split, self.whole = StateArray(plan, (FIRST, STOP)), StateArray(plan, (FIRST, STOP))
 
     @property
-    def seats(self):
-        return self.split._seating.seats
+    def columns(self):
+        return self.split._permutation.columns
 
     def member(self, parts, steps=range(STEPS)):
         rows, weights = 1 + len(self.plan.controls), self.rng.random(2)
@@ -54,7 +54,7 @@ class Twins:
         return out
 
     def check(self):
-        assert self.seats is not None and self.whole._seating.seats is None
+        assert self.columns is not None and self.whole._permutation.columns is None
         for extent in ((0, STEPS), (FIRST, STOP)), ((1, 3), (5003, 9000)), ((1, 2), (FIRST, FIRST + 1)):
             assert_array_equal(self.dump(self.split, *extent), self.dump(self.whole, *extent))
         start, stop = self.plan.cell_span((FIRST, STOP))
@@ -69,7 +69,7 @@ class Twins:
             assert_array_equal(self.split.read(*where, name), self.whole.read(*where, name))
 
     def is_a_range(self, ids):
-        return (np.diff(self.seats[ids - FIRST]) == 1).all()
+        return (np.diff(self.columns[ids - FIRST]) == 1).all()
 
 
 @pytest.mark.parametrize("plan", PLANS)
@@ -82,7 +82,7 @@ def test_scattered_ranks_give_the_same_bits(plan):
 
 
 @pytest.mark.parametrize("patch", [1, 100])
-def test_each_rank_gets_a_range_of_seats(patch):
+def test_each_rank_gets_a_range_of_columns(patch):
     twins = Twins()
     parts = dealt(twins.rng, patch=patch)
     twins.member(parts)
@@ -92,7 +92,7 @@ def test_each_rank_gets_a_range_of_seats(patch):
 def test_long_runs_of_ids_stay_where_they_are():
     twins = Twins()
     twins.member(dealt(twins.rng, patch=2000))
-    assert twins.seats is None
+    assert twins.columns is None
 
 
 @pytest.mark.parametrize("moves", [reordering._MOVES, 1500])
@@ -105,11 +105,11 @@ def test_ranks_may_split_each_member_anew(plan, moves, monkeypatch):
         parts = np.array_split(CELLS, 2) if member % 4 == 3 else dealt(twins.rng, 2 + member % 3)
         twins.member(parts, twins.rng.permutation(STEPS)[: 1 + member % 3].tolist())
         twins.check()
-        arrangements.add(twins.seats.tobytes())
+        arrangements.add(twins.columns.tobytes())
     assert len(arrangements) > 1
 
 
-def test_a_slice_that_differs_from_the_seated_one_in_a_single_id():
+def test_a_slice_that_differs_from_the_reordered_one_in_a_single_id():
     twins = Twins()
     one, other = dealt(twins.rng, 2)
     twins.member([one, other])

@@ -13,7 +13,7 @@ from fractile_protocol.slices import Ids, Values
 from fractile_server.estimators.controls.accumulator import ControlsAccumulator
 from fractile_server.estimators.sensitivity.sums import ChaosAccumulator
 from fractile_server.state.plan import BankPlan, Span
-from fractile_server.state.reordering import CellPermutation, Words
+from fractile_server.state.reordering import CellPermutation, Placed, Words
 from fractile_server.support.types import Floats
 
 _HUGE_PAGE = 2 << 20
@@ -31,12 +31,12 @@ class StateArray:
             (len(plan.steps), len(plan.views), -(-self.cells // width), len(plan.rows), width)
         )
         self._positions = None if isinstance(plan.steps, range) else {s: i for i, s in enumerate(plan.steps)}
-        self._seating = CellPermutation(self._state.view(np.uint64), self.cells)
+        self._permutation = CellPermutation(self._state.view(np.uint64), self.cells)
 
     def prepare(self) -> None:
         """Compile the kernel and take the memory now, before any state is loaded and any client waits."""
         self.accumulator.prepare()
-        self._seating.prepare()
+        self._permutation.prepare()
         self._state.reshape(-1)[:: mmap.PAGESIZE // 8] = 0
 
     def fold(
@@ -48,11 +48,11 @@ class StateArray:
         if position is None or not (channels & 1 or plan.controls):
             return 0
         if plan.ids is not None:
-            ids, values = self._chosen(plan.ids, start, ids, values)
-            if len(ids) == 0:
+            start, ids, values = self._chosen(plan.ids, start, ids, values)
+            if not values.size:
                 return 0
-        start = (start if ids is None else 0) - self._first
-        start, ids, values = self._seating.place(position, start, ids, values)
+        start -= self._first
+        start, ids, values = self._permutation.place(position, start, ids, values)
         if isinstance(accumulator, ControlsAccumulator):
             accumulator.update(self._state[position], start, ids, channels, values)
             return 0
@@ -62,66 +62,68 @@ class StateArray:
         return accumulator.update(self._state[position], start, ids, values[0], mine)
 
     @staticmethod
-    def _chosen(chosen: NDArray[np.int64], start: int, ids: Ids | None, values: Values) -> tuple[Ids, Values]:
+    def _chosen(chosen: NDArray[np.int64], start: int, ids: Ids | None, values: Values) -> Placed:
         """The positions of the chosen cells that a slice has, and their values."""
         ends = (start, start + values.shape[1]) if ids is None else (int(ids[0]), int(ids[-1]) + 1)
-        first, last = chosen.searchsorted(ends)
-        positions, wanted = np.arange(first, last, dtype=np.uint32), chosen[first:last]
+        first, last = chosen.searchsorted(ends).tolist()
+        wanted = chosen[first:last]
         if ids is None:
-            return positions, values.take(wanted - start, axis=1)
+            return Placed(first, None, values.take(wanted - start, axis=1))
         places = ids.searchsorted(wanted.astype(ids.dtype))
         found = ids[places] == wanted
-        return positions[found], values.take(places[found], axis=1)
+        return Placed(first, np.flatnonzero(found).astype(np.uint32), values.take(places[found], axis=1))
 
     def read(
         self, steps: Span, views: Span, cells: Span | NDArray[np.int64], name: str, **how: Any
     ) -> Floats:
         """A map as an array (steps, views, rows of the map, cells). All three arguments are positions."""
         state = self._state[steps[0] : steps[1], views[0] : views[1]]
-        seats = self._seating.seats
+        columns = self._permutation.columns
         if isinstance(cells, tuple):
             if state.shape[:2] == (1, 1):
                 start, stop = (end - self._first for end in cells)
-                if seats is None:
+                if columns is None:
                     return self.accumulator.read(state[0, 0], start, stop, name, **how)[None, None]
-                return self._read_seated(steps, views, (start, stop), name, how)[None, None]
+                return self._read_reordered(steps, views, (start, stop), name, how)[None, None]
             cells = np.arange(*cells)
         # Line up the columns of every step and view as one state, so that one call reads them all.
         block, lane = np.divmod(
-            cells - self._first if seats is None else seats[cells - self._first], self._width
+            cells - self._first if columns is None else columns[cells - self._first], self._width
         )
-        columns = state.view(np.uint64)[:, :, block, :, lane]  # (cells, steps, views, rows)
-        rows, count = columns.shape[-1], math.prod(columns.shape[:-1])
+        gathered = state.view(np.uint64)[:, :, block, :, lane]  # (cells, steps, views, rows)
+        rows, count = gathered.shape[-1], math.prod(gathered.shape[:-1])
         lined = np.zeros((-(-count // self._width) * self._width, rows), np.uint64)
-        lined[:count] = columns.reshape(count, rows)
+        lined[:count] = gathered.reshape(count, rows)
         blocks = np.ascontiguousarray(lined.reshape(-1, self._width, rows).transpose(0, 2, 1))
         result = self.accumulator.read(blocks.view(np.float64), 0, count, name, **how)
-        return result.reshape(-1, *columns.shape[:-1]).transpose(2, 3, 0, 1)
+        return result.reshape(-1, *gathered.shape[:-1]).transpose(2, 3, 0, 1)
 
-    def _read_seated(self, steps: Span, views: Span, cells: Span, name: str, how: dict[str, Any]) -> Floats:
+    def _read_reordered(
+        self, steps: Span, views: Span, cells: Span, name: str, how: dict[str, Any]
+    ) -> Floats:
         rows, width = self._state.shape[3:]
         blocks = max(_GATHERED // (8 * rows * width), 1)
         lined, parts = np.zeros((1, 1, blocks, rows, width), np.uint64), []
         for start in range(cells[0], cells[1], blocks * width) or [cells[0]]:
             stop = min(start + blocks * width, cells[1])
-            self._seating.gather(steps, views, (start, stop), lined)
+            self._permutation.gather(steps, views, (start, stop), lined)
             parts.append(self.accumulator.read(lined[0, 0].view(np.float64), 0, stop - start, name, **how))
         return np.hstack(parts)
 
     def dump(self, steps: Span, cells: Span, out: Words) -> None:
         """Copy state into `out`, which has the shape that the plan gives for these steps and cells."""
-        if self._seating.seats is None:
+        if self._permutation.columns is None:
             for mine, theirs in self._pairs(steps, cells, out):
                 theirs[...] = mine
         elif out.size:
             start, stop = (position - self._first for position in self.plan.cell_span(cells))
-            self._seating.gather(
+            self._permutation.gather(
                 self.plan.step_span(steps), (0, out.shape[1]), (start, stop), out[:, :, None]
             )
 
     def load(self, steps: Span, cells: Span, saved: Words) -> None:
         """The reverse of `dump`. Cells that this bank does not hold are passed over."""
-        self._seating.loaded(self.plan.step_span(steps))
+        self._permutation.loaded(self.plan.step_span(steps))
         for mine, theirs in self._pairs(steps, cells, saved):
             mine[...] = theirs
 

@@ -1,4 +1,4 @@
-"""The compiled loops of `seating`. Importing this module loads them."""
+"""The compiled loops of `reordering`. Importing this module loads them."""
 
 import numpy as np
 from numba import types
@@ -22,15 +22,16 @@ def are_shifted(positions: NDArray[np.uint32], ids: NDArray[np.uint32], shift: i
 
 @compiled(types.Tuple((types.int64, types.boolean))(IDS, types.int64, IDS, _TABLE))
 def look_up(
-    seats: NDArray[np.uint32], start: int, ids: NDArray[np.uint32], found: NDArray[np.uint32]
+    columns: NDArray[np.uint32], start: int, ids: NDArray[np.uint32], found: NDArray[np.uint32]
 ) -> tuple[int, bool]:
-    """Fill `found` with the seats of `start + ids`, or of the range from `start` if `ids` is empty.
+    """Fill `found` with the columns of `start + ids`, or of the range from `start` if `ids` is empty.
 
-    Empty `seats` are the positions. Returns how often a seat does not follow the last, and whether they rise.
+    With no `columns`, each cell is at its position. Returns how many of the columns do not follow the one
+    before, and whether they all rise.
     """
     for i in range(len(found)):
         position = at(start + (ids[i] if len(ids) else i))
-        found[i] = seats[position] if len(seats) else position
+        found[i] = columns[position] if len(columns) else position
     breaks = falls = 0
     for i in range(len(found) - 1):
         breaks += found[i + 1] != np.uint32(found[i] + 1)
@@ -50,42 +51,42 @@ def _ones(word: np.uint64) -> np.uint64:
 
 
 @compiled(types.intp[::1](IDS, types.int64))
-def order_of(seats: NDArray[np.uint32], stop: int) -> NDArray[np.intp]:
-    """`argsort` of distinct seats below `stop`, in linear time: a bitmap counts those below each."""
+def order_of(columns: NDArray[np.uint32], stop: int) -> NDArray[np.intp]:
+    """`argsort` of distinct columns below `stop`, in linear time: a bitmap counts those below each."""
     words = np.zeros(stop // 64 + 1, np.uint64)
-    before, order = np.zeros_like(words), np.empty(len(seats), np.intp)
-    for each in seats:
+    before, order = np.zeros_like(words), np.empty(len(columns), np.intp)
+    for each in columns:
         words[at(each) >> at(6)] |= at(1) << (at(each) & at(63))
     for k in range(len(words) - 1):
         before[k + 1] = before[k] + _ones(words[k])
-    for i in range(len(seats)):
-        word, lower = at(seats[i]) >> at(6), (at(1) << (at(seats[i]) & at(63))) - at(1)
+    for i in range(len(columns)):
+        word, lower = at(columns[i]) >> at(6), (at(1) << (at(columns[i]) & at(63))) - at(1)
         order[before[word] + _ones(words[word] & lower)] = i
     return order
 
 
 @compiled(types.int64(_TABLE, _TABLE, types.int64, types.int64, IDS, types.int64, _TABLE))
-def seat(
-    seats: NDArray[np.uint32],
-    guests: NDArray[np.uint32],
+def assign(
+    columns: NDArray[np.uint32],
+    inverse: NDArray[np.uint32],
     given: int,
     start: int,
     ids: NDArray[np.uint32],
     count: int,
     left: NDArray[np.uint32],
 ) -> int:
-    """Each of these cells that sits at `given` or above changes places with whoever has the next seat.
+    """Swap each of these cells whose column is `given` or above with the cell in the next column to assign.
 
-    Notes in `left` the seats that they leave, and stops when it is full. Returns how many there are.
+    Notes in `left` the columns that they leave, and stops when it is full. Returns how many there are.
     """
     moved = 0
     for i in range(count):
         position = start + (ids[i] if len(ids) else i)
-        old, new = seats[position], given + moved
+        old, new = columns[position], given + moved
         if old >= new and moved < len(left):
-            other = guests[new]
-            seats[other], guests[old] = old, other
-            seats[position], guests[new] = new, position
+            other = inverse[new]
+            columns[other], inverse[old] = old, other
+            columns[position], inverse[new] = new, position
             left[moved] = old
             moved += 1
     return moved
@@ -107,14 +108,14 @@ def exchange(state: NDArray[np.uint64], first: int, others: NDArray[np.uint32]) 
 
 @compiled(types.void(_STEPS, types.int64, IDS, _STEPS))
 def gather(
-    state: NDArray[np.uint64], first_view: int, seats: NDArray[np.uint32], out: NDArray[np.uint64]
+    state: NDArray[np.uint64], first_view: int, columns: NDArray[np.uint32], out: NDArray[np.uint64]
 ) -> None:
-    """Copy column `seats[k]` of `state` to column k of `out`. Both: (steps, views, blocks, rows, width)."""
+    """Copy column `columns[k]` of `state` to column k of `out`. Both: (steps, views, blocks, rows, width)."""
     steps, views, _, rows, width = out.shape
     for step in range(steps):
         for view in range(views):
             source, target = state[step, first_view + view], out[step, view]
-            for k in range(len(seats)):
-                (a, i), (b, j) = divmod(at(k), at(width)), divmod(at(seats[k]), at(state.shape[4]))
+            for k in range(len(columns)):
+                (a, i), (b, j) = divmod(at(k), at(width)), divmod(at(columns[k]), at(state.shape[4]))
                 for row in range(rows):
                     target[a, row, i] = source[b, row, j]

@@ -63,6 +63,9 @@ class Aggregator:
         ]
 
     def prepare(self) -> None:
+        """Compile or load every loop now, so that no push waits for that."""
+        import fractile_server.state.kernels  # noqa: F401
+
         for store in self.stores:
             for bank in store.banks.values():
                 if bank.cells:
