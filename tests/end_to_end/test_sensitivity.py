@@ -238,3 +238,18 @@ def test_the_code_of_the_manual_and_the_example_run(tmp_path, capsys):
     runpy.run_path(str(ROOT / "client" / "examples" / "sensitivity.py"))["main"](tmp_path / "plate.png")
     assert "misses a new run by up to 0." in capsys.readouterr().out
     assert (tmp_path / "plate.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.system
+def test_a_fit_of_some_cells_leaves_out_members_that_push_only_controls(serve, drawn):
+    fields = 'fields.v = { shape = [2], components = ["a", "b"], controls = ["coarse"] }\n'
+    server = serve(f'{fields}conditional.near.at.x1 = 0.0\n{ISHIGAMI.tables()}[sensitivity]\ncells = "1,2"')
+    for member, x in enumerate(drawn[:30]):
+        values = x[[0, 1, 2, 0]].reshape(2, 2)
+        with server.connect(member, named(x)) as run:
+            run.push("v", values if member % 3 else None, controls={"coarse": values + 1})
+    maps = quietly(server.study.sensitivity, "v")
+    assert maps.cell.values.tolist() == [1, 2] and maps["count"].values.tolist() == [20, 20]
+    np.testing.assert_allclose(maps.first_order, [[0, 0], [1, 0], [0, 1]], atol=1e-9)
+    predicted = quietly(server.study.predict, "v", named([1, 2, 3]))
+    np.testing.assert_allclose(predicted, [[np.nan, 2], [3, np.nan]], atol=1e-9)

@@ -138,12 +138,12 @@ def predict(
     client: Client, field: str, inputs: Mapping[str, float | str], step: Step, cells: Cells
 ) -> tuple[Floats, Floats]:
     """The surrogate's field and its expected error. See `Study.predict`."""
-    answer = fetch(client, field, "predict", step, cells, input=input_texts(inputs))
+    answer = fetch(client, field, "predict", step, cells, input=_input_texts(inputs))
     _announce(answer.warnings)
     return answer.maps["prediction"], answer.maps["prediction_error"]
 
 
-def input_texts(inputs: Mapping[str, float | str]) -> list[str]:
+def _input_texts(inputs: Mapping[str, float | str]) -> list[str]:
     """The inputs of a prediction as the `input` parameter takes them."""
     if not isinstance(inputs, Mapping):
         raise UsageError(

@@ -106,7 +106,7 @@ class Basis:
 
 
 def _shells(names: list[str], most: int, factors: int) -> tuple[tuple[Term, ...], ...]:
-    patterns = defaultdict(list)
+    patterns: dict[float, list[tuple[int, ...]]] = defaultdict(list)  # the degrees of terms, by shell
     for count in range(min(factors, len(names)) + 1):
         for degrees in combinations_with_replacement(range(1, DEGREE + 1), count):
             patterns[round(sum(map(math.sqrt, degrees)), 9)] += sorted(set(permutations(degrees)))

@@ -63,7 +63,8 @@ class _Shares:
         """The lower and upper bounds of those shares. All that is unexplained might belong to any set."""
         share = self.of(sets)
         margin = self._width * self._standard_error(sets[:, 1:].astype(np.float64), share)
-        return np.clip([share - margin, share + self.unexplained + margin], 0, 1)
+        ends: Floats = np.clip([share - margin, share + self.unexplained + margin], 0, 1)
+        return ends
 
     def _standard_error(self, masks: Floats, share: Floats) -> Floats:
         """By the delta method. Each term has the weight `w = mask - share` in the error of a share."""
@@ -85,4 +86,5 @@ class _Shares:
         quadratic = 2 * self._residual**2 * weighted(*sums)
         variance = np.maximum(linear - quadratic, quadratic) / self._variance**2
         variance += 2 * (share * self.unexplained) ** 2 / self._freedom
-        return np.sqrt(np.maximum(variance, 0))
+        error: Floats = np.sqrt(np.maximum(variance, 0))
+        return error

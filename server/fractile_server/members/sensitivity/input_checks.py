@@ -50,7 +50,8 @@ def input_warnings(names: Sequence[str], recurrences: Sequence[Recurrence], rank
 def _normalised(rows: Floats) -> Floats:
     """Rows of length 1. One that is 0 but for rounding becomes 0."""
     norms = np.linalg.norm(rows, axis=1, keepdims=True)
-    return np.divide(rows, norms, out=np.zeros_like(rows), where=norms > 1e-6)
+    unit: Floats = np.divide(rows, norms, out=np.zeros_like(rows), where=norms > 1e-6)
+    return unit
 
 
 def _beyond_chance(squares: Floats, members: int) -> list[int]:

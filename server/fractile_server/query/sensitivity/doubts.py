@@ -42,7 +42,7 @@ def cell_warnings(
 ) -> list[str]:
     """One sentence for each reason that some of these cells have. Masked and constant cells raise none."""
     flags, terms = reasons.astype(np.int64), len(regressors.rows)
-    cells = np.count_nonzero(flags != Reason.NO_VALUES)
+    cells = int(np.count_nonzero(flags != Reason.NO_VALUES))
     figures = {
         "least": least_members(len(regressors.inputs)),
         "sets": MOST_SETS,
@@ -54,7 +54,7 @@ def cell_warnings(
     return [
         f"sensitivity: {_where(count, cells, sampled)}the values of {field!r} {sentence.format(**figures)}"
         for reason, sentence in _SENTENCES.items()
-        if (count := np.count_nonzero(flags & reason))
+        if (count := int(np.count_nonzero(flags & reason)))
     ]
 
 

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 from fastapi import APIRouter, Query, Request, Response
+from numpy.typing import NDArray
 from pydantic import BaseModel, Field
 from pydantic_core import to_json
 
@@ -29,9 +30,7 @@ _INTEGERS = ("sensitivity_reasons", "sensitivity_count")
 
 class _Choices(BaseModel):
     step: int | None = Field(None, description="May be left out if the fit is kept at one step")
-    cells: str | None = Field(
-        None, description="Flat C-order ids and ranges, such as `0:100,250`. Default: all that have the fit"
-    )
+    cells: str | None = Field(None, description="Flat C-order ids and ranges, such as `0:100,250`")
     format: Literal["json", "npz"] = "json"
 
 
@@ -72,64 +71,79 @@ def sensitivity_routes(backend: Backend) -> APIRouter:
         for key in http.query_params:  # a misspelt `step` must not get the default one
             if key not in type(given).model_fields:
                 raise UsageError(f"unknown parameter {key!r}. {choices(key, type(given).model_fields)}")
-        number, field = find_field(backend.folder.study, request.field)
-        bank = backend.folder.plan[number].get(SENSITIVITY)
-        kept = bank.ids if bank else None
-        request = request._replace(step=given.step, cells=kept if given.cells is None else given.cells)
         if given.format == "npz":
             maps = read_sensitivity(backend, request, names, limits.BINARY_VALUES, "ask for fewer `cells`")
         else:
             advice = "use format=npz, or ask for fewer `cells`"
             maps = read_sensitivity(backend, request, names, limits.JSON_VALUES, advice)
-        arrays = {
-            name: values.reshape((*values.shape[:-2], *maps.shape)).astype(
-                np.int64 if name in _INTEGERS else np.float64, copy=False
-            )
-            for name, values in maps.values.items()
-        }
-        wanted = wanted_cells(field, request.cells)
-        ids = None if request.cells is None else cell_ids(wanted) if isinstance(wanted, list) else wanted
         labels = axis_labels(backend.folder.study.sensitivity_inputs, pairs="second_order" in names)
-        said = _caveats(backend, request, maps)
-        if given.format == "npz":
-            archive = io.BytesIO()
-            more = {"inputs": labels["inputs"], "warnings": np.array(said.warnings, np.str_)}
-            np.savez(archive, **arrays, **more, **({} if ids is None else {"cells": ids}))
-            return Response(archive.getvalue(), media_type=NPY)
-        answer = FittedMaps(
-            field=request.field,
-            step=maps.steps[0],
-            shape=list(maps.shape),
-            cells=None if ids is None else ids.tolist(),
-            maps={
-                name: FittedMap(
-                    axes=list(map_spec(name).axes),
-                    units=map_spec(name).units(field.units),
-                    values=array.tolist(),
-                )
-                for name, array in arrays.items()
-            },
-            **said.model_dump(),
-            **labels,
-        )
-        return Response(to_json(answer.model_dump(), inf_nan_mode="null"), media_type="application/json")
+        answer = _as_npz if given.format == "npz" else _as_json
+        return answer(request, maps, labels, _caveats(backend, request, maps))
 
     @router.get("/sensitivity", response_model=FittedMaps)
     def sensitivity(http: Request, field: str, given: Annotated[SensitivityChoices, Query()]) -> Response:
-        """Sobol' indices with their bounds, the unexplained share, and each cell's reasons for doubt."""
+        """Sobol' indices with their bounds, the unexplained share, and each cell's reasons for doubt.
+
+        If `sensitivity.cells` confines the fit, those cells are the default.
+        """
         names = (*INDICES, *(SECOND_ORDER if given.second_order else ()))
-        return serve(http, MapRequest(field, "sensitivity"), names, given)
+        bank = backend.folder.plan[find_field(backend.folder.study, field)[0]].get(SENSITIVITY)
+        cells = bank.ids if bank and given.cells is None else given.cells
+        return serve(http, MapRequest(field, "sensitivity", given.step, cells=cells), names, given)
 
     @router.get("/predict", response_model=FittedMaps)
     def predict(http: Request, field: str, given: Annotated[PredictionChoices, Query()]) -> Response:
         """The field that the fit gives for any inputs, and its expected error."""
-        inputs = parse_inputs(given.input, backend.folder.study.inputs)
-        return serve(http, MapRequest(field, "prediction", inputs=inputs), PREDICTION, given)
+        inputs = _parse_inputs(given.input, backend.folder.study.inputs)
+        request = MapRequest(field, "prediction", given.step, cells=given.cells, inputs=inputs)
+        return serve(http, request, PREDICTION, given)
 
     return router
 
 
-def parse_inputs(texts: list[str], declared: Mapping[str, InputSpec]) -> dict[str, float]:
+def _arrays(maps: SensitivityMaps) -> dict[str, NDArray[Any]]:
+    """Each map of one step, as (*its axes, *shape)."""
+    shaped = {name: values.reshape((*values.shape[:-2], *maps.shape)) for name, values in maps.values.items()}
+    return shaped | {name: shaped[name].astype(np.int64) for name in _INTEGERS}
+
+
+def _ids(request: MapRequest, maps: SensitivityMaps) -> NDArray[np.int64] | None:
+    if request.cells is None:
+        return None
+    wanted = wanted_cells(maps.field, request.cells)
+    return cell_ids(wanted) if isinstance(wanted, list) else wanted
+
+
+def _as_npz(request: MapRequest, maps: SensitivityMaps, labels: dict[str, Any], said: MapCaveats) -> Response:
+    items: dict[str, Any] = {"inputs": labels["inputs"], "warnings": np.array(said.warnings, np.str_)}
+    if (ids := _ids(request, maps)) is not None:
+        items["cells"] = ids
+    archive = io.BytesIO()
+    np.savez(archive, **(items | _arrays(maps)))
+    return Response(archive.getvalue(), media_type=NPY)
+
+
+def _as_json(
+    request: MapRequest, maps: SensitivityMaps, labels: dict[str, Any], said: MapCaveats
+) -> Response:
+    def described(name: str, values: NDArray[Any]) -> FittedMap:
+        spec = map_spec(name)
+        return FittedMap(axes=list(spec.axes), units=spec.units(maps.field.units), values=values.tolist())
+
+    ids = _ids(request, maps)
+    answer = FittedMaps(
+        field=request.field,
+        step=maps.steps[0],
+        shape=list(maps.shape),
+        cells=None if ids is None else ids.tolist(),
+        maps={name: described(name, values) for name, values in _arrays(maps).items()},
+        **said.model_dump(),
+        **labels,
+    )
+    return Response(to_json(answer.model_dump(), inf_nan_mode="null"), media_type="application/json")
+
+
+def _parse_inputs(texts: list[str], declared: Mapping[str, InputSpec]) -> dict[str, float]:
     """Read `NAME=VALUE` texts as the numbers that the registry holds. A name may have an "=" of its own."""
     inputs: dict[str, float] = {}
     for text in texts:
