@@ -116,10 +116,11 @@ def _ids(request: MapRequest, maps: SensitivityMaps) -> NDArray[np.int64] | None
 
 def _as_npz(request: MapRequest, maps: SensitivityMaps, labels: dict[str, Any], said: MapCaveats) -> Response:
     items: dict[str, Any] = {"inputs": labels["inputs"], "warnings": np.array(said.warnings, np.str_)}
+    items |= _arrays(maps)
     if (ids := _ids(request, maps)) is not None:
         items["cells"] = ids
     archive = io.BytesIO()
-    np.savez(archive, **(items | _arrays(maps)))
+    np.savez(archive, **items)
     return Response(archive.getvalue(), media_type=NPY)
 
 
