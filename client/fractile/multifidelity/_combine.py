@@ -142,7 +142,7 @@ def combine(sample: Sample, given: Floats | None = None) -> Fit:
 def fall_back(fit: Fit, sample: Sample) -> Fit:
     """Put the plain estimate wherever every control has a reason to be left out."""
     kept = in_use(fit.reasons)
-    used = kept.any(axis=0)
+    used = np.asarray(kept.any(axis=0))
     return fit._replace(
         value=select(used, fit.value, sample.plain),
         variance=select(used, fit.variance, fit.plain_variance),

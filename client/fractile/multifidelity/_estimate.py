@@ -99,8 +99,8 @@ def tabulate(statistic: str, layout: Layout, blocks: Blocks, fit: Fit) -> Floats
 def from_table(statistic: str, controls: Sequence[str], table: Floats) -> Estimate:
     """`table` is what `tabulate` gave, with the shape of the result after its first axis."""
     column = {name: table[place, ...] for place, name in enumerate(_COLUMNS)}
-    coefficients, codes = np.split(table[len(_COLUMNS) :], 2)
-    codes, gaps = codes.astype(np.int8), column["gaps"].astype(np.uint8)
+    coefficients, numbers = np.split(table[len(_COLUMNS) :], 2)
+    codes, gaps = numbers.astype(np.int8), column["gaps"].astype(np.uint8)
     fallback = ~in_use(codes).any(axis=0)
     reasons = {UNRELIABLE: column["unreliable"] > 0, about_gaps(None): (gaps & 1 > 0) & ~fallback}
     for index, name in enumerate(controls):

@@ -41,7 +41,9 @@ def student(freedom: Floats, tail: float) -> Floats:
     if least == freedom.max():
         return -np.asarray(stdtrit(max(least, 1), tail), dtype=np.float64)
     distinct = np.unique(freedom)
-    return -np.asarray(stdtrit(np.maximum(distinct, 1), tail))[distinct.searchsorted(freedom)]
+    return -np.asarray(stdtrit(np.maximum(distinct, 1), tail), dtype=np.float64)[
+        distinct.searchsorted(freedom)
+    ]
 
 
 def regress(

@@ -178,7 +178,7 @@ class Samples:
             known=known,
             extras=self._extras,
             excluded=exclude(self.screen(), mismatch, Reason.MISMATCH),
-            gaps=(self._blocks["gaps"][self._group.channels[1:]] > 0).any(axis=0),
+            gaps=self._blocks["gaps"][self._group.channels[1:]].sum(axis=0) > 0,
             outlier_share=self.outlier_share,
             leverage=np.maximum((self._kurtosis[1:] - 1) / 2, 1),
             variance_ratio=self._pooled_variance / variances,
@@ -240,7 +240,7 @@ class Samples:
         return self._own(block).reshape(len(self._tails), -1, self._cells)
 
     def _about_pooled_mean(self, runs: Floats, mean: Floats, scatter: Floats) -> Floats:
-        return scatter + runs * (mean - self._pooled_mean) ** 2
+        return np.asarray(scatter + runs * (mean - self._pooled_mean) ** 2)
 
     def _read_batches(self) -> Iterator[tuple[Floats, Floats, Floats]]:
         """The runs, means and scatters (k, cells) of each batch that has some of the group's controls."""

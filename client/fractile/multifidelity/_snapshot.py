@@ -98,7 +98,7 @@ class Multifidelity:
             options = Options(
                 exact[..., cells],
                 None if given is None else given[..., cells],
-                pilot and (pilot._layout, pilot._layout.unpack(pilot._summary[:, cells])),
+                None if pilot is None else (pilot._layout, pilot._layout.unpack(pilot._summary[:, cells])),
             )
             found = fit(statistic, self._layout, blocks, options)
             tables.append(tabulate(statistic, self._layout, blocks, found))

@@ -24,7 +24,7 @@ def dependent_pairs(columns: Mapping[str, ArrayLike]) -> list[tuple[str, str, fl
     names = [name for name, column in ranks.items() if column.any()]
     if len(names) < 2:
         return []
-    matrix = np.corrcoef([ranks[name] for name in names])
+    matrix = np.asarray(np.corrcoef([ranks[name] for name in names]))
     rows, others = np.triu_indices(len(names), 1)
     chance = -special.ndtri(_FALSE_ALARMS / 2 / len(rows)) / math.sqrt(len(ranks[names[0]]) - 1)
     pairs = [

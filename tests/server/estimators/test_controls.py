@@ -245,3 +245,22 @@ def test_laying_out_a_state_loads_neither_numba_nor_scipy():
         "assert not {'numba', 'scipy'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("trending", [False, True])
+def test_a_field_with_a_sketch_keeps_its_own_quantiles_where_the_order_of_arrival_misleads(trending):
+    rng = np.random.default_rng(15)
+    z = rng.normal(size=(2000, 100))
+    if trending:  # among the pairs and among the extra runs, the large values come last
+        z = np.vstack([np.sort(z[:400], axis=0), np.sort(z[400:], axis=0)])
+    y = 0.99 * z[:400] + 0.141 * rng.normal(size=(400, 100))
+    stream = Stream(1, 100, EstimatorConfig(DEFAULT.orders, "sketch")).feed([y, z])
+    found, plain = stream.estimators().quantiles(), stream.plain("quantiles")
+    truth = stats.norm.ppf(DEFAULT.orders)[:, None]
+    gain = ((plain - truth) ** 2).mean() / ((found.value - truth) ** 2).mean()
+    if trending:
+        (misled,) = (cells for reason, cells in found.reasons.items() if "order of arrival" in reason)
+        assert misled.mean() > 0.95 and gain > 0.9
+        np.testing.assert_array_equal(found.value[misled], plain[misled])
+    else:
+        assert found.fallback.mean() < 0.05 and gain > 2

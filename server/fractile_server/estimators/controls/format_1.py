@@ -73,7 +73,8 @@ class _OldRows:
         return self._rows.get(row, self._zero).astype(np.uint64)
 
     def counters(self, rows: list[str]) -> Words:
-        return np.bitwise_or.reduce([self.counter(row) << HALF * half for half, row in enumerate(rows)])
+        halves = [self.counter(row) << HALF * half for half, row in enumerate(rows)]
+        return np.asarray(np.bitwise_or.reduce(halves))
 
     def moments(self, name: str, label: str, highest: int) -> dict[str, Floats]:
         mean = self._rows[f"{name}:origin:{label}"] + self._mean(name, label)

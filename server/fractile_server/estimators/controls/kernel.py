@@ -6,6 +6,7 @@ up in a scratch block, updated there and copied back.
 """
 
 import math
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -38,6 +39,8 @@ from fractile_server.estimators.simd.intrinsics import (
     word_at,
 )
 from fractile_server.estimators.simd.loops import RUN
+
+_helper: Callable[[Callable[..., Any]], Callable[..., Any]] = register_jitable  # compiled with its caller
 
 _CHANNELS = (FIELD | CONTROLS).bit_length()
 _VALUE_WORDS = _CHANNELS * RUN
@@ -173,7 +176,7 @@ def _fold(
         done += run
 
 
-@register_jitable
+@_helper
 def _load_values(raw: Any, done: int, run: int, size: int, sent: int, values: int, keys: int) -> None:
     """Copy a run's values, with 0 for those that are not finite. Each key gets the bits of those that are."""
     for k in range(run):
@@ -190,7 +193,7 @@ def _load_values(raw: Any, done: int, run: int, size: int, sent: int, values: in
             source += raw.shape[1]
 
 
-@register_jitable
+@_helper
 def _sort_pairs(
     run: int, sent: int, keys: int, places: int, row_bytes: int, parts: Any, sources: Any
 ) -> None:
@@ -210,7 +213,7 @@ def _sort_pairs(
             set_word(keys, k, key | flags & SPLIT | JOINT * (flags & CONTROLS == key & CONTROLS))
 
 
-@register_jitable
+@_helper
 def _regroup(place: int, row_bytes: int, flags: int, brought: int, parts: Any, sources: Any) -> int:
     """Prepare a cell for a pair that brings other controls than its joint group has. Returns its new flags.
 
@@ -229,7 +232,7 @@ def _regroup(place: int, row_bytes: int, flags: int, brought: int, parts: Any, s
     return flags | brought | SPLIT
 
 
-@register_jitable
+@_helper
 def _line_up(
     run: int,
     mask: int,
@@ -255,7 +258,7 @@ def _line_up(
     return lined
 
 
-@register_jitable
+@_helper
 def _copy(
     places: int, cells: int, width: int, base: int, stride: int, first_row: int, stop_row: int, back: bool
 ) -> None:
@@ -269,7 +272,7 @@ def _copy(
                 set_word(lane, row * LANES, word_at(place, row * width))
 
 
-@register_jitable
+@_helper
 def _fetch_share(ahead: int, pitch: int, stride: int, groups: int, parts: Any, part: int, at: int) -> None:
     """Prefetch a part's rows for the next run, a share of the blocks before each of its operations."""
     first, operations = parts[part, 4], parts[part, 5] - parts[part, 4]

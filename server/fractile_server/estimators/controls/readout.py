@@ -155,7 +155,7 @@ class Readout:
         return self._rows(take, first, rows).view(np.float64)
 
     def _count(self, take: _Take, first: int) -> Floats:
-        return (self._rows(take, first, 1)[0].view(np.int64) & COUNT.mask).astype(np.float64)
+        return np.asarray(self._rows(take, first, 1)[0].view(np.int64) & COUNT.mask, dtype=np.float64)
 
     def _read(
         self,
