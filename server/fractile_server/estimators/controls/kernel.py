@@ -96,11 +96,8 @@ def _fold(
 ) -> None:
     """`raw` has the bytes of a row of values for each bit of `sent`. The caller has checked every bound."""
     _, height, width = state.shape
-    origin, listed, scratch = (
-        numba.int64(state.ctypes.data),
-        numba.int64(ids.ctypes.data),
-        numba.int64(room.ctypes.data),
-    )
+    origin, scratch = numba.int64(state.ctypes.data), numba.int64(room.ctypes.data)
+    listed = numba.int64(ids.ctypes.data)
     count, row_bytes = raw.shape[1] // size, 8 * width
     block_bytes, shift = row_bytes * height, 0
     while 1 << shift < width:
@@ -114,9 +111,8 @@ def _fold(
     while done < count:
         first = start + (id_at(listed, done) if ids.size else done)
         run = min(count - done, RUN)
-        adjacent = width == LANES and (
-            not ids.size or start + id_at(listed, done + run - 1) == first + run - 1
-        )
+        last = start + id_at(listed, done + run - 1) if ids.size else first + run - 1
+        adjacent = width == LANES and last - first == run - 1
         if adjacent and first % LANES:
             run = min(run, -first % LANES)  # so that the next run is aligned
         elif adjacent and run > LANES:
@@ -136,27 +132,21 @@ def _fold(
             mask, wanted, first_row, stop_row = parts[part, 0], parts[part, 1], parts[part, 2], parts[part, 3]
             if in_any & wanted != wanted or in_all & mask & ~wanted:
                 continue  # no cell of the run is in this part
-            lined = 0
+            lined = 0  # cells in the scratch block; `pitch` and `stride` are the bytes of a row and a block
             if aligned and in_any & mask == in_all & mask:
-                base, pitch, stride, source, groups = (
-                    word_at(places, 0),
-                    row_bytes,
-                    block_bytes,
-                    values,
-                    run // LANES,
-                )
+                pitch, stride = row_bytes, block_bytes
+                base, source, groups = word_at(places, 0), values, run // LANES
             else:
                 lined = _line_up(run, mask, wanted, keys, places, values, lined_places, lined_values)
                 pitch, stride = 8 * LANES, 8 * LANES * (stop_row - first_row)
                 base, source, groups = scratch - first_row * pitch, lined_values, -(-lined // LANES)
                 _copy(lined_places, groups * LANES, width, base, stride, first_row, stop_row, False)
+            # The columns of the two tables are the fields of `Part` and of `Operation`.
             for at in range(parts[part, 4], parts[part, 5] if groups else 0):
                 update, own = operations[at, 0], base + operations[at, 1] * pitch
                 left, right = base + operations[at, 2] * pitch, base + operations[at, 3] * pitch
-                left_values, right_values = (
-                    source + 8 * RUN * operations[at, 4],
-                    source + 8 * RUN * operations[at, 5],
-                )
+                left_values = source + 8 * RUN * operations[at, 4]
+                right_values = source + 8 * RUN * operations[at, 5]
                 operands = own, left, right, left_values, right_values, pitch, stride, groups
                 if not lined:
                     _fetch_share(base + groups * stride, pitch, stride, groups, parts, part, at)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,10 +56,8 @@ class Readout:
             rows = 2 * len(batch)
             sums = self._reals(self._take, first + 1, rows) if count.any() else np.zeros((rows, len(count)))
             blocks[f"{name}.count"] = count
-            blocks[f"{name}.mean"], blocks[f"{name}.scatter"] = (
-                _blank(sums[::2], count),
-                _blank(sums[1::2], count),
-            )
+            blocks[f"{name}.mean"] = _blank(sums[::2], count)
+            blocks[f"{name}.scatter"] = _blank(sums[1::2], count)
         return blocks
 
     def everything(self, matched: bool) -> Blocks:
@@ -192,11 +189,8 @@ def _moment_blocks(
     products, squares = np.empty((2, size, size, len(count)))
     for i, (_, m2, _, m4) in enumerate(channels):
         products[i, i], squares[i, i] = m2, np.maximum(m4 - m2 * (m2 / count), 0)
-    for i, j in combinations(range(size), 2):
-        products[i, j], squares[i, j] = (
-            twos[i, j][0],
-            twos[i, j][3] - channels[i][1] * (channels[j][1] / count),
-        )
+    for (i, j), (c11, _, _, c22) in twos.items():
+        products[i, j], squares[i, j] = c11, c22 - channels[i][1] * (channels[j][1] / count)
     freedom = np.where(count > 1, count - 1, np.nan)
     return {
         f"{name}.count": count,
