@@ -223,3 +223,21 @@ def test_the_manual_runs(page, serve, monkeypatch):
     for name, value in server.env.items():
         monkeypatch.setenv(name, value)
     exec("\n".join(blocks(page, "python")), {})
+
+
+def test_a_vector_field_with_a_sketch_has_indices_and_multifidelity_maps(serve):
+    study = 'fields.v = { shape = [2], components = ["x", "y"], estimator = "sketch", controls = ["a"] }\n'
+    server = serve(study + 'inputs.rain = { law = "exponential", rate = 1 }\nrobustness.deltas = [0.1]')
+    factors = np.array([[1, 2], [3, 4]])
+    for member, rain in enumerate(RAIN):
+        with server.connect(member, {"rain": rain}) as run:
+            run.push(
+                "v", factors * rain if member < 300 else None, controls={"a": -((factors * rain) ** 0.5)}
+            )
+    median = server.study.robustness("v").sel(input="rain", delta=0.1, order=0.5)
+    assert median.component.values.tolist() == ["x", "y"] and (median.pli_max_stderr < 0.05).all()
+    assert (abs(median.pli_max - np.expm1(0.1)) < 3 * median.pli_max_stderr).all()
+    found = server.study.multifidelity("v", snapshot=False).quantiles()
+    assert (abs(found.value[2] - factors * np.log(2)) < 3 * found.stderr[2]).all() and (
+        found.gain[2] > 1.5
+    ).all()

@@ -17,7 +17,7 @@ from fractile_protocol.cells import cell_ids, parse_cells
 from fractile_protocol.errors import UsageError, choices
 from fractile_protocol.inputs import Scope
 from fractile_protocol.schema import Table
-from fractile_protocol.study import FieldSpec
+from fractile_protocol.study import COMPONENT, FieldSpec
 
 T = TypeVar("T", bound=Table)
 
@@ -87,10 +87,13 @@ def _axes(table: FieldSpec) -> tuple[list[str], dict[str, Any]]:
     """The field's dims, kept clear of the dataset's own axes, and the coordinates that it declares."""
     geometry = Geometry(table)
     names = {dim: f"field_{dim}" if dim in AXES else dim for dim in geometry.dims}
-    return list(names.values()), {
+    coordinates: dict[str, Any] = {
         names[dim]: (names[dim], geometry.coordinates[dim], {"units": axis.units} if axis.units else {})
         for dim, axis in table.coordinates.items()
     }
+    if table.components:
+        return [*names.values(), COMPONENT], coordinates | {COMPONENT: list(table.components)}
+    return list(names.values()), coordinates
 
 
 def _requests(ranges: list[range], limit: int) -> Iterator[str]:

@@ -111,6 +111,8 @@ def test_the_standard_error_of_a_real_pli_matches_its_scatter():
             found.pli_max + 1 - max(quantiles) / quantiles[0],
         ]
         stderrs += [found.pli_min_stderr, found.pli_max_stderr]
-    print("PLI coverage", (np.abs(errors) < 2 * np.array(stderrs)).mean())
-    assert 0.8 < np.sqrt(np.square(stderrs).mean() / np.square(errors).mean()) < 1.3
-    assert (np.abs(errors) < 2 * np.array(stderrs)).mean() > 0.9
+    # A sample with one very heavy weight rightly has a large error, so each is held against its own.
+    scores = np.abs(errors) / np.array(stderrs)
+    print("PLI coverage", (scores < 2).mean())
+    assert 0.8 < np.sqrt(np.square(scores).mean()) < 1.25
+    assert (scores < 2).mean() > 0.9
