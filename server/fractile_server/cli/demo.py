@@ -165,6 +165,6 @@ def _report_sensitivity(study: "Study") -> None:
         table.add_row(str((y, x)), *("-" if math.isnan(share) else f"{share:.1%}" for share in shares))
     out.print(table)
     if said := study.info()["warnings"]:
-        out.print("\nFew members reach the cells outside the plume. A study says when its maps are doubtful:")
+        out.print("\nThe study warns where maps are doubtful, as outside the plume, where few members reach:")
     for line in said:
         out.print(f"  Warning: {line}")
