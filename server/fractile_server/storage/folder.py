@@ -79,25 +79,27 @@ class StateFolder:
     @classmethod
     def claim(cls, path: Path, study: StudySpec, views: Callable[[], list[View]]) -> Self:
         """Lock a folder for the life of this process, and start `study` in it or check that it is there."""
+        return cls._locked(path, lambda directory: cls._start_or_resume(directory, study, views))
 
-        def start_or_resume(directory: Directory) -> Self:
-            names = directory.names()
-            for name in names:
-                if name == CONNECTION_FILE or name.endswith(UNFINISHED):
-                    directory.remove(name)
-            if STUDY_FILE in names:
-                stored = cls.read(path)
-                check_same_study(path, stored.study, study)
-                return cls(path, stored.record.model_copy(update={"definition": study.model_dump()}))
-            journal = directory.stat(JOURNAL)
-            if any(name.startswith("checkpoint-") for name in names) or (journal and journal.st_size):
-                raise StateError(
-                    f"{path} holds a study but its {STUDY_FILE} is missing: restore it from a backup"
-                )
-            directory.write(JOURNAL, b"")
-            return cls(path, Record(id=uuid.uuid4().hex, definition=study.model_dump(), views=views()))
-
-        return cls._locked(path, start_or_resume)
+    @classmethod
+    def _start_or_resume(
+        cls, directory: Directory, study: StudySpec, views: Callable[[], list[View]]
+    ) -> Self:
+        path, names = directory.path, directory.names()
+        for name in names:
+            if name == CONNECTION_FILE or name.endswith(UNFINISHED):
+                directory.remove(name)
+        if STUDY_FILE in names:
+            stored = cls.read(path)
+            check_same_study(path, stored.study, study)
+            return cls(path, stored.record.model_copy(update={"definition": study.model_dump()}))
+        journal = directory.stat(JOURNAL)
+        if any(name.startswith("checkpoint-") for name in names) or (journal and journal.st_size):
+            raise StateError(
+                f"{path} holds a study but its {STUDY_FILE} is missing: restore it from a backup"
+            )
+        directory.write(JOURNAL, b"")
+        return cls(path, Record(id=uuid.uuid4().hex, definition=study.model_dump(), views=views()))
 
     @classmethod
     def _locked(cls, path: Path, open_folder: Callable[[Directory], Self]) -> Self:
