@@ -31,6 +31,15 @@ def every_map(study):
     return maps | {"multifidelity mean": estimates.mean(known=known).stderr}
 
 
+def check_interval(bounds, stored, quantiles):
+    """Intervals come from the same rows by a formula that has been corrected, so the bounds move a little."""
+    np.testing.assert_array_equal(np.isfinite(bounds), np.isfinite(stored))
+    assert not ((bounds[0] > quantiles) | (bounds[1] < quantiles)).any()
+    closed = np.isfinite(stored).all(axis=0)
+    bounds, stored = bounds[:, closed], stored[:, closed]
+    assert (abs(bounds - stored) <= (stored[1] - stored[0]) / 3 + 1e-12).all()
+
+
 def exact(study, members):
     inputs = {item["member"]: item["inputs"]["K"] for item in study.members()}
     return np.array([solver.grid(inputs[member], 10) for member in members])
@@ -47,9 +56,10 @@ def test_it_opens_whole(folder):
         assert study.missing() == [7, 8]
         maps = every_map(study)
         for name, expected in stored.items():
-            # Intervals are read from the same rows, by a formula that has since been corrected.
-            tolerance = 0.25 if name.endswith(" interval") else 1e-9
-            np.testing.assert_allclose(maps[name], expected, rtol=tolerance, err_msg=name)
+            if name.endswith(" interval"):
+                check_interval(maps[name], expected, maps[name.replace(" interval", " quantiles")])
+            else:
+                np.testing.assert_allclose(maps[name], expected, rtol=1e-9, err_msg=name)
         assert maps["grid count"].ravel().tolist() == [50, 49, 49, 48, 49, 0]
         assert maps["grid mean"][0, 0] == pytest.approx(exact(study, range(50))[:, 0].mean())
         with pytest.warns(UserWarning):  # of the missing members

@@ -84,7 +84,8 @@ def from_frames(kind: type[T], frames: Sequence[Buffer]) -> T:
         structure = msgpack.unpackb(parts[0], ext_hook=extension, strict_map_key=False)
     except (LookupError, TypeError, struct.error, msgpack.UnpackException) as error:
         raise ValueError(f"the frames are malformed: {error}") from None
-    value: T = _adapter(kind).validate_python([structure])[0]
+    key: Any = kind  # mypy does not know that a class is hashable
+    value: T = _adapter(key).validate_python([structure])[0]
     return value
 
 
