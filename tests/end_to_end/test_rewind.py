@@ -12,7 +12,7 @@ import fractile
 from manual import blocks
 from servers import command
 
-pytestmark = pytest.mark.system
+pytestmark = [pytest.mark.system, pytest.mark.filterwarnings("ignore:.*members were excluded")]
 
 STUDY = """
 members = 40

@@ -27,6 +27,8 @@ from fractile_server.storage.journal import Journal, Registration
 from fractile_server.storage.lock import FolderLock
 from fractile_server.storage.rewind import plan_rewind
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*(excluded|diverged|the solver has changed)")
+
 CELLS = 20
 STUDY = parse_study({"members": 10, "fields": {"u": {"shape": [CELLS]}}})
 DATA = np.random.default_rng(0).normal(size=(10, CELLS))
@@ -116,7 +118,6 @@ def test_a_rewind_passes_over_a_damaged_checkpoint(stopped):
     np.testing.assert_allclose(read(stopped)[2], DATA[:3].mean(axis=0))
 
 
-@pytest.mark.filterwarnings("ignore:.*excluded")
 def test_a_rewind_may_reach_the_empty_state_and_an_exclusion_can_be_lifted(stopped):
     assert "back to its empty state" in rewind(stopped, "8-9,", "0", "--exclude", "--yes")
     missing, info, mean = read(stopped)
@@ -126,7 +127,6 @@ def test_a_rewind_may_reach_the_empty_state_and_an_exclusion_can_be_lifted(stopp
     assert read(stopped)[0] == list(range(1, 9))
 
 
-@pytest.mark.filterwarnings("ignore:.*(diverged|solver)")
 def test_a_member_that_diverged_before_any_value_is_rewound_at_no_cost(stopped):
     missing, info, _ = read(stopped)
     assert (missing, info["diverged"][0]["member"], info["diverged"][0]["value"]) == ([0], 1, None)
