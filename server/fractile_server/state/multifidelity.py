@@ -34,7 +34,8 @@ def cell_words(plan: BankPlan, name: str) -> int:
 
     A query's size is bounded in words, and a worker takes no pushes while it answers one.
     """
-    return len(plan.rows) // 2 if name.startswith("multifidelity_mean") else 2 * len(plan.rows)
+    rows = len(plan.rows)
+    return max(rows // 4, 32) if name.startswith("multifidelity_mean") else 2 * rows
 
 
 def read_multifidelity(banks: Mapping[str, StateArray], where: Where, name: str) -> Floats:
