@@ -45,7 +45,8 @@ def test_the_page_follows_a_running_study_and_shows_the_apis_numbers(site, visit
     expect(page.locator("#picture .subtitle")).to_contain_text(f"t = 4 s · {count} to {count + 1} members")
     progress = study.info()["progress"]
     expect(page.locator("#done")).to_have_text(str(progress["done"]))
-    expect(page.locator("#missing")).to_have_text(f"{progress['not_started']} not started · 1 incomplete")
+    waiting, incomplete = progress["not_started"], progress["missing"] - progress["not_started"]
+    expect(page.locator("#missing")).to_have_text(f"{waiting} not started · {incomplete} incomplete")
     expect(page.locator("#up")).to_have_text("2")
     expect(page.locator("#warnings li")).to_have_text(study.info()["warnings"])
 
@@ -158,7 +159,7 @@ def test_a_phone_needs_no_sideways_scrolling_and_a_tap_chooses_a_cell(filled, vi
 
 def test_the_api_page_needs_no_internet(site, visit):
     seen = visit(site.server, token=False, path="/docs")
-    expect(seen.page.locator(".opblock", has_text="/v1/members")).to_be_visible()
+    expect(seen.page.locator(".opblock", has_text="/v1/checkpoint")).to_be_visible()
 
 
 def test_six_million_cells_take_under_2_mb_a_refresh(serve, visit):

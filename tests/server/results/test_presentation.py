@@ -147,6 +147,7 @@ def test_an_overflow_is_told_apart_from_no_data(server, dataset, tmp_path):
     assert "grey marks the 1 of 6" in said
 
 
+@pytest.mark.system
 def test_datasets_files_and_plots_say_which_members_are_at_fault(server, dataset, tmp_path):
     export(server.study, tmp_path / "a.nc")
     export(server.study, tmp_path / "a.zarr")
@@ -219,7 +220,9 @@ def test_the_history_of_a_scalar_is_what_its_maps_were(server):
     found = get(server, "/v1/fields/height/history")
     assert (found["counts"][0], found["counts"][-1]) == (4, MEMBERS)
     curves = np.array([found[key] for key in ("quantiles", "lower", "upper")], float)
-    assert_array_equal(curves[..., found["counts"].index(64)], server.earlier)
+    assert_array_equal(
+        curves[..., found["counts"].index(64)], np.where(np.isinf(server.earlier), np.nan, server.earlier)
+    )
     assert_array_equal(curves[0, :, -1], server.study.quantiles("height"))
     assert server.http.get("/v1/fields/wind/history").status_code == 404
 
