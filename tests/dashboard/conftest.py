@@ -162,7 +162,12 @@ class Visit:
 
     def click(self, x, y, panel="picture"):
         before = self.page.url
-        self.page.mouse.click(*self.pixel(x, y, panel))
+        place = self.pixel(x, y, panel)
+        self.page.mouse.move(*place)
+        # Plotly looks up the point under the pointer on a timer, and takes two clicks within 300 ms for a
+        # double click. A timer of the page fires after both of those have run out.
+        self.page.evaluate("new Promise((resolve) => setTimeout(resolve, 301))")
+        self.page.mouse.click(*place)
         self.page.wait_for_url(lambda url: url != before)
         self.settle()
 

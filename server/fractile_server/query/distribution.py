@@ -15,10 +15,10 @@ from fractile_server.query.request import MapRequest, NotFoundError, find_field,
 from fractile_server.state.history import HISTORY, HistoryAccumulator
 from fractile_server.state.plan import PLAIN, view_bank
 from fractile_server.state.query import Query
+from fractile_server.state.reference import CHECK
 from fractile_server.support.types import Floats
 
 _CURVE = [step / 200 for step in range(1, 200)]  # the orders at which a sketch is read
-_CHECK = "check"
 
 
 class Distribution(BaseModel):
@@ -67,8 +67,8 @@ def read_distribution(backend: Backend, request: MapRequest) -> Distribution:
     index = wanted_steps(field, own, request).start
     # The self-check's sketch of a few cells serves too, unless it began later than the maps.
     lent = None
-    if request.view is None and _CHECK in banks and index in banks[_CHECK].steps:
-        lent = _CHECK if read("count", _CHECK) == count else None
+    if request.view is None and CHECK in banks and index in banks[CHECK].steps:
+        lent = CHECK if read("count", CHECK) == count else None
     whole = bool(lent) or answers_any_order(own)
     if not count:
         return Distribution(step=field.steps[index], count=0, whole=whole)

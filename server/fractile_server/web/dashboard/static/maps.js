@@ -90,7 +90,7 @@ export function drawMap(plot, answer, field, selection, options) {
   const axes = plane.map((axis) => field.axes[axis]);
   const halves = (ends) => [ends.slice(0, 2), ends.slice(2)];
   const whole = () =>
-    answer.box ? halves(answer.box).map((ends) => padded(ends, 0.02)) : [answer.x, answer.y].map(edges);
+    answer.box ? halves(answer.box).map((ends) => padded(ends, 0.04)) : [answer.x, answer.y].map(edges);
   const given = image?.box ?? selection.zoom;
   const ranges = given ? halves(given) : whole();
   const { margin, width, height, note } = frame(plot, axes, ranges, values, options);

@@ -16,7 +16,7 @@ export function showStatus(status, field) {
   showWorkers(status.workers);
   write(byId("held"), bytes(status.state_bytes));
   const streamed = status.progress.tallies.received_bytes;
-  write(byId("streamed"), streamed ? `for ${bytes(streamed)} streamed` : "in memory");
+  write(byId("streamed"), streamed ? `For ${bytes(streamed)} streamed` : "");
   const saved = status.checkpoint;
   write(byId("checkpoint"), saved ? `Last checkpoint ${duration(saved.age)} ago` : "No checkpoint yet");
   const warnings = status.warnings.filter((line) => !status.outages.includes(line));
@@ -54,12 +54,17 @@ export function showSelfCheck(status, field) {
   const tile = byId("self-check");
   tile.hidden = !check;
   if (!check) return;
-  const { ratio, limit, cells } = check;
-  tile.classList.toggle("failed", ratio > limit);
+  const { ratio, limit, cells, stranded } = check;
+  tile.classList.toggle("failed", ratio > limit || stranded.length > 0);
   write(byId("ratio"), number(ratio, 2));
-  const verdict = `${ratio > limit ? "Over" : "Within"} the limit of ${number(limit, 2)}`;
-  const text = `${verdict}, from a sketch of ${plural(cells, "cell")}`;
-  write(byId("checked"), ratio === null ? "Too few members yet" : text);
+  const text = `${ratio > limit ? "Over" : "Within"} the limit of ${number(limit, 2)}`;
+  tile.title = `The distance of the quantile maps from those of a sketch, in ${plural(cells, "cell")}`;
+  write(
+    byId("checked"),
+    ratio === null
+      ? "Nothing to compare yet"
+      : caption(text, stranded.length && `${plural(stranded.length, "cell")} stranded`),
+  );
 }
 
 function showThroughput({ values_per_second: rate, tallies }) {
