@@ -1,4 +1,4 @@
-"""Makes dashboard.png, a screenshot of the demo while its members run. It needs Playwright and Chromium."""
+"""Makes dashboard.png, a screenshot of the demo as it ends. It needs Playwright and Chromium."""
 
 import re
 import shutil
@@ -18,12 +18,13 @@ def take_screenshot(url: str) -> None:
         page = browser.new_page(viewport={"width": 1400, "height": 900})
         page.set_default_timeout(200_000)
         page.goto(url)
-        page.locator("#picture .subtitle", has_text=re.compile(r"[23]\d\d members")).wait_for()
+        for card in ("#picture .subtitle", "#cell .notes"):
+            page.locator(card, has_text=re.compile(r"(?<!to )300 members")).wait_for()
         page.wait_for_selector(CARDS_ARE_DRAWN)
-        card = page.locator("#picture").bounding_box()
-        assert card
-        top = {"x": 0, "y": 0, "width": 1400, "height": card["y"] + card["height"] + 10}
-        page.screenshot(path=Path(__file__).with_suffix(".png"), clip=top, full_page=True)  # type: ignore[arg-type]
+        box = page.locator("#picture").bounding_box()
+        assert box
+        page.set_viewport_size({"width": 1400, "height": round(box["y"] + box["height"] + 10)})
+        page.screenshot(path=Path(__file__).with_suffix(".png"))
 
 
 if __name__ == "__main__":

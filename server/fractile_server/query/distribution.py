@@ -68,7 +68,7 @@ def read_distribution(backend: Backend, request: MapRequest) -> Distribution:
     # The self-check's sketch of a few cells serves too, unless it began later than the maps.
     lent = None
     if request.view is None and CHECK in banks and index in banks[CHECK].steps:
-        lent = CHECK if read("count", CHECK) == count else None
+        lent = CHECK if read("count", CHECK) >= count else None
     whole = bool(lent) or answers_any_order(own)
     if not count:
         return Distribution(step=field.steps[index], count=0, whole=whole)

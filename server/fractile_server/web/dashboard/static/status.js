@@ -20,10 +20,13 @@ export function showStatus(status, field) {
   const saved = status.checkpoint;
   write(byId("checkpoint"), saved ? `Last checkpoint ${duration(saved.age)} ago` : "No checkpoint yet");
   const warnings = status.warnings.filter((line) => !status.outages.includes(line));
-  fill(
-    byId("warnings"),
-    warnings.map((line) => element("li", {}, line)),
-  );
+  // Those about Sobol' indices stand above the cards that they are about.
+  const items = (isOfFit) =>
+    warnings
+      .filter((line) => line.startsWith("sensitivity:") === isOfFit)
+      .map((line) => element("li", {}, line));
+  fill(byId("warnings"), items(false));
+  fill(byId("fit-warnings"), items(true));
 }
 
 function showMembers({ progress, suspects }) {
