@@ -3,6 +3,8 @@
 import numpy as np
 
 from fractile_server.estimators import Accumulator, EstimatorConfig
+from fractile_server.estimators.quantiles.self_check import compare
+from fractile_server.state import reference
 
 DEFAULT = (0.05, 0.25, 0.5, 0.75, 0.95)
 EXTREME = (0.01, 0.05, 0.5, 0.95, 0.99)
@@ -47,3 +49,14 @@ def superquantiles(sample, weights=None):
     ends = np.cumsum((weights / weights.sum())[order], axis=0)
     parts = (np.diff(np.maximum(ends, a), axis=0, prepend=a) / (1 - a) for a in DEFAULT)
     return np.array([(part * np.take_along_axis(sample, order, axis=0)).sum(axis=0) for part in parts])
+
+
+def self_check(sample, orders=DEFAULT, unseen=0):
+    """Compare the default estimator with a sketch that misses the first `unseen` members."""
+    stream = Stream(sample, EstimatorConfig(orders))
+    sketch = reference.ReferenceAccumulator(reference.reference_config(orders), sample.shape[1])
+    state = sketch.empty()
+    for values in sample[unseen:]:
+        sketch.update(state, 0, None, values)
+    table = reference.rank_table(sketch.read(state[0], 0, sketch.cells, reference.CHECK))
+    return compare(table, np.array(orders)[:, None], stream.read(), stream.read("count")[0])

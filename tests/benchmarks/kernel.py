@@ -3,11 +3,17 @@
 import logging
 import time
 from collections import defaultdict
+from contextlib import nullcontext
+from unittest.mock import patch
 
 import numpy as np
 from workload import Cost
 
 from fractile_server.estimators import Accumulator, EstimatorConfig
+from fractile_server.estimators.accumulator import _statistics
+from fractile_server.estimators.compiler import specialise
+from fractile_server.estimators.compiler.kernel import build
+from fractile_server.estimators.simd.loops import Passes
 
 ORDERS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _APART = 1024  # members are windows on one array of random numbers, this far apart
@@ -87,6 +93,29 @@ def _other_fields(cells, members):
     return {name: total / cells / members for name, total in seconds.items()}
 
 
+def _without_each_device(cells, members):
+    """The kernel's time with one of the compiler's optimisations off, over its time with all of them."""
+    config = EstimatorConfig(ORDERS)
+    statistics = _statistics(config)
+    patches = {
+        "nothing": nullcontext(),
+        "stages": patch.object(statistics[2], "count_breakpoints", ()),
+        "prefetching the state": patch.object(specialise, "prefetch", lambda *arguments: None),
+        "constants hidden from the optimiser": patch.object(Passes, "constant", lambda self, value: value),
+        "short passes": patch.object(Passes, "next_pass", lambda *arguments: None),
+    }
+    accumulators = {name: Accumulator(config, cells) for name in patches}
+    for name, context in patches.items():
+        with context:
+            accumulators[name]._fold = build(statistics, f"the benchmark's kernel without {name}")
+    states, seconds = _states(accumulators["nothing"], len(patches)), defaultdict(float)
+    for values in _members(cells, members):
+        for state, (name, accumulator) in zip(states, accumulators.items(), strict=True):
+            seconds[name] += _seconds(accumulator.update, state, 0, None, values)
+    whole = seconds.pop("nothing")
+    return {name: total / whole for name, total in seconds.items()}
+
+
 def _one_cell(members=50_000):
     accumulator = Accumulator(EstimatorConfig(ORDERS), 1)
     state, sample = accumulator.empty(), list(np.random.default_rng(2).standard_normal((members, 1)))
@@ -99,6 +128,7 @@ def measure(cells=1_000_000, steps=5, members=40):
         "work": [cells, steps, members],
         "fields": _other_fields(cells, members),
         "one_cell": _one_cell(),
+        "without": _without_each_device(cells, members),
     }
 
 
@@ -121,6 +151,10 @@ def report(data):
             f"| {name} | {seconds * 1e9:.1f} | {seconds / data['fields']['normal']:.1f} |"
             for name, seconds in data["fields"].items()
         ),
+        "",
+        "| The kernel without | Times as long |",
+        "|---|---|",
+        *(f"| {name} | {ratio:.2f} |" for name, ratio in data["without"].items()),
         "",
         "| Call | CPU time |",
         "|---|---|",

@@ -1,7 +1,9 @@
 """The sketch in every order of arrival, beside the default estimator, a t-digest and a KLL sketch."""
 
+import itertools
 import os
 import time
+import tomllib
 from collections import defaultdict
 from pathlib import Path
 
@@ -9,14 +11,20 @@ import numpy as np
 from workload import Work, side_by_side, table
 
 from arrivals import arrivals
+from fractile_protocol.study import parse_study
 from fractile_server.estimators import Accumulator, EstimatorConfig
+from fractile_server.query.order_check import LIMIT
+from fractile_server.state.bank import StateArray
+from fractile_server.state.plan import PLAIN, plan_banks
+from fractile_server.state.reference import CHECK
+from fractile_server.state.sizing import bank_bytes
 from laws import LAWS, SMOOTH
-from streams import DEFAULT, EXTREME, Stream
+from streams import DEFAULT, EXTREME, Stream, self_check
 
 UNDECLARED = (0.005, 0.02, 0.1, 0.17, 0.33, 0.4, 0.6, 0.67, 0.83, 0.9, 0.98, 0.995)
 ORDERS = {"default": DEFAULT, "extreme": EXTREME, "undeclared": UNDECLARED}
 EVERY = sorted({order for orders in ORDERS.values() for order in orders})
-REPEATS = {100: 1000, 1000: 600, 10_000: 300}  # samples of each law, by their size
+REPEATS = {100: 1000, 1000: 600, 10_000: 200}  # samples of each law, by their size
 PEER_REPEATS = 100
 FILES = ("sst_cesm_dple", "snowfall_canesm5", "tas_cmip5_members")
 SKETCH = EstimatorConfig(DEFAULT, "sketch", ())
@@ -142,10 +150,45 @@ def _long_study(cells=100_000, members=1000):
     return float(np.divide(*seconds[1:].sum(axis=0)))
 
 
+def _self_check_cost():
+    """What the self-check's bank adds to the plain one on the standard work: in CPU time, and in bytes."""
+    work = Work()
+    (plans,) = plan_banks(parse_study(tomllib.loads(work.study)), [])
+    banks = [StateArray(plans[name], (0, work.cells)) for name in (CHECK, PLAIN)]
+    pool, seconds = np.random.default_rng(0).standard_normal((1, work.cells + work.members)), np.zeros(2)
+    for bank in banks:
+        bank.prepare()
+    for member, step, k in np.ndindex(work.members, work.steps, 2):
+        started = time.process_time()
+        banks[k].fold(step, 0, None, 1, pool[:, member : member + work.cells], np.empty(0))
+        seconds[k] += time.process_time() - started
+    sizes = [bank_bytes(bank.plan, (0, work.cells)) for bank in banks]
+    return float(seconds[0] / seconds[1]), sizes[0] / sizes[1]
+
+
+def _false_alarms(repeats=256):
+    """The share of studies that are warned of with members at random: of one cell, and of 64 that differ."""
+    rng, found = np.random.default_rng(2020), {}
+    for size, key in itertools.product((30, 100, 1000), ("default", "extreme")):
+        sample = np.hstack([law.sample(rng, (size, repeats)) for law in LAWS.values()])
+        distances, stranded = self_check(sample, ORDERS[key])
+        squares = np.nan_to_num(distances) ** 2
+        found[size, key] = [
+            float(
+                np.mean(
+                    (squares.reshape(5, -1, cells).mean(axis=2) > LIMIT**2).any(axis=0)
+                    | stranded.reshape(-1, cells).any(axis=1)
+                )
+            )
+            for cells in (1, 64)
+        ]
+    return found
+
+
 def costs():
     """Server CPU on the standard work, and kernel CPU over 1,000 members, as multiples of the default's."""
     sketch, default = side_by_side(Work(more='estimator = "sketch"'), Work())
-    return {"standard": sketch.cpu / default.cpu, "long": _long_study()}
+    return {"standard": sketch.cpu / default.cpu, "long": _long_study(), "check": _self_check_cost()}
 
 
 def measure():
@@ -156,12 +199,17 @@ def measure():
         "peers": _beside_peers(),
         "files": _on_files(folder) if folder else {},
         "costs": costs(),
+        "alarms": _false_alarms(),
     }
+
+
+def _number(ratio):
+    return f"{ratio:.1f}" if ratio < 100 else f"{ratio:,.0f}" if ratio < 1e5 else f"{ratio:.0e}"
 
 
 def _summary(ratios):
     ratios = list(ratios)
-    return f"{np.exp(np.mean(np.log(ratios))):.3g} / {max(ratios):.3g}"
+    return f"{np.exp(np.mean(np.log(ratios))):.2f} / {_number(max(ratios))}"
 
 
 def report(data):
@@ -209,4 +257,11 @@ def report(data):
         f"The sketch takes {data['costs']['standard']:.1f} times the default's server CPU on the standard "
         f"work, and {data['costs']['long']:.1f} times its kernel CPU over 1,000 members."
     )
+    cpu, state = data["costs"]["check"]
+    rows = [[f"{size:,}", key, *(f"{x:.1%}" for x in found)] for (size, key), found in data["alarms"].items()]
+    parts.append(
+        f"The self-check adds {cpu:.1%} to the standard work's folding and {state:.2%} to its state."
+    )
+    parts.append("It warns of this share of studies with members at random, over all the laws:")
+    parts.append(table(["N", "Orders", "One cell", "64 independent cells"], rows))
     return "\n\n".join(parts)

@@ -81,4 +81,6 @@ def test_they_hold_next_to_a_bound_of_the_support(name, sizes):
     for more in np.diff([0, *sizes]):
         for _ in range(more):
             stream.add(table[rng.integers(table.size, size=(1, 3000))])
-        assert coverage(stream, law).min() >= 0.92
+        covered = coverage(stream, law)
+        print(name, covered)
+        assert covered.min() >= 0.92

@@ -3,29 +3,17 @@
 import numpy as np
 import pytest
 
-from fractile_server.estimators.quantiles.self_check import compare
 from fractile_server.query.order_check import LIMIT
 from fractile_server.state import reference
 from laws import HELD_OUT
-from streams import DEFAULT, Stream
-
-
-def check(sample, unseen=0):
-    """The sketch misses the first `unseen` members."""
-    stream = Stream(sample)
-    sketch = reference.ReferenceAccumulator(reference.reference_config(DEFAULT), sample.shape[1])
-    state = sketch.empty()
-    for values in sample[unseen:]:
-        sketch.update(state, 0, None, values)
-    table = reference.rank_table(sketch.read(state[0], 0, sketch.cells, reference.CHECK))
-    return compare(table, np.array(DEFAULT)[:, None], stream.read(), stream.read("count")[0])
+from streams import DEFAULT, Stream, self_check
 
 
 @pytest.mark.parametrize(("size", "unseen"), [(10, 0), (60, 0), (400, 0), (400, 350)])
 def test_members_at_random_raise_a_false_alarm_in_under_one_study_in_a_hundred(size, unseen):
     rng = np.random.default_rng(0)
-    distances, stranded = check(
-        np.hstack([law.sample(rng, (size, 200)) for law in HELD_OUT.values()]), unseen
+    distances, stranded = self_check(
+        np.hstack([law.sample(rng, (size, 200)) for law in HELD_OUT.values()]), unseen=unseen
     )
     assert np.mean((distances > LIMIT).any(axis=0) | stranded) < 0.01
 
@@ -33,7 +21,7 @@ def test_members_at_random_raise_a_false_alarm_in_under_one_study_in_a_hundred(s
 def test_a_shift_is_noticed_even_if_the_sketch_began_with_it():
     sample = np.random.default_rng(1).normal(size=(400, 50))
     sample[200:] += 3
-    assert (check(sample, unseen=200).distances.max(axis=0) > LIMIT).all()
+    assert (self_check(sample, unseen=200).distances.max(axis=0) > LIMIT).all()
 
 
 @pytest.mark.parametrize("size", [100, 400])
@@ -41,14 +29,14 @@ def test_a_shift_is_noticed_even_if_the_sketch_began_with_it():
 def test_a_few_early_wild_values_do_not_strand_a_quantile_unnoticed(size, wild):
     sample = np.random.default_rng(2).normal(size=(size, 200))
     sample[: len(wild)] = np.array(wild)[:, None]
-    distances, stranded = check(sample)
+    distances, stranded = self_check(sample)
     far = np.abs(Stream(sample).read() - np.quantile(sample, DEFAULT, axis=0)).max(axis=0) > 3
     assert far.mean() > 0.5
     assert (stranded | (distances > LIMIT).any(axis=0))[far].mean() >= 0.98
 
 
 def test_constant_and_empty_cells_are_left_out():
-    distances, stranded = check(np.tile([1.0, np.nan], (50, 1)))
+    distances, stranded = self_check(np.tile([1.0, np.nan], (50, 1)))
     assert np.isnan(distances).all() and not stranded.any()
 
 

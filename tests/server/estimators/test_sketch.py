@@ -84,7 +84,8 @@ def test_errors_and_intervals_in_any_order_on_laws_that_chose_no_constant():
 
 @pytest.mark.system
 @pytest.mark.parametrize(
-    ("size", "repeats"), [(100, 600), (1000, 400), pytest.param(10_000, 300, marks=pytest.mark.soak)]
+    ("size", "repeats"),
+    [(100, 600), *(pytest.param(*each, marks=pytest.mark.soak) for each in ((1000, 600), (10_000, 300)))],
 )
 def test_errors_and_intervals_in_any_order_on_every_law(size, repeats):
     check_laws(LAWS, size, repeats)

@@ -22,7 +22,7 @@ from fractile_server.estimators.quantiles.sketch_rows import (
     entries,
     is_pure,
 )
-from fractile_server.estimators.simd.elementary import exp, log
+from fractile_server.estimators.simd.elementary import exp, log, rough_sqrt
 
 if TYPE_CHECKING:
     from fractile_server.estimators.simd.vectors import Mask, Reals
@@ -42,7 +42,6 @@ def update(fold: UpdateContext, rows: SketchRows) -> None:
     """Put this member's value into the table, which keeps its size."""
     y = fold.value
     fold.initialise(fold.count.equals(1), rows.values, math.inf)
-    fold.next_pass(always=True)
     position, (left, right) = _locate(fold, rows, 1)
     tied = left.value.equals(y)
     estimated = ~is_pure(right.rank) & ~tied
@@ -164,7 +163,7 @@ def _cheapest(fold: UpdateContext, rows: SketchRows, position: Reals, new: Entry
         # A pure bin is known to be empty up to its entry, so the line errs just below that entry too.
         error = pure.where(line.max(r1 - r0 - line), abs(r1 - r0 - line))
         error = next_pure.where(error.max(r2 - r1), error)
-        cost = weight.times_plus(_WIDTH_COST, (error - abs(weight).sqrt() * noise).max(0))
+        cost = weight.times_plus(_WIDTH_COST, (error - rough_sqrt(weight) * noise).max(0))
         cost = estimated.equals(i).where(cost * _ESTIMATED, cost)
         variance = (r1 * (n - r1)).max(0.25)
         squared, over = cost * cost, variance * (variance + n * n * _TAILS)

@@ -1,4 +1,4 @@
-"""The logarithm and the exponential, to about seven digits, without a call to the C library."""
+"""Approximate elementary functions that need no call to the C library. `log` and `exp` give seven digits."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from fractile_server.estimators.simd.vectors import Reals
 
 _ONE, _ROOT_HALF = 0x3FF0000000000000, 0x3FE6A09E667F3BCD  # the bits of 1 and of √½
+_ROOT_BIAS = 0x0000900000000000  # It centres the error of `rough_sqrt`.
 _MANTISSA = (1 << 52) - 1
 
 
@@ -20,6 +21,11 @@ def log(x: Reals) -> Reals:
     z = (mantissa - 1) / (mantissa + 1)
     series = (z * z).times_plus(2 / 7, 2 / 5).times_plus(z * z, 2 / 3).times_plus(z * z, 2)
     return exponent.times_plus(math.log(2), series * z)
+
+
+def rough_sqrt(x: Reals) -> Reals:
+    """Within 4% for positive x, by halving the exponent. The exact root takes ten times as long."""
+    return ((x.bits() >> 1) + (_ONE // 2 - _ROOT_BIAS)).bits()
 
 
 def exp(x: Reals) -> Reals:
