@@ -1,6 +1,5 @@
 """The compiled loops of the bookkeeping. Importing this module loads them."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -51,38 +50,3 @@ def set_bits(bits: NDArray[np.uint8], ids: NDArray[np.uint32], shift: int, fresh
         fresh[i] = clear
         added += clear
     return added
-
-
-@compiled(
-    *(
-        types.void(
-            types.float64[:, ::1], _input(types.int64), types.int64, _input(types.uint32), _input(item)
-        )
-        for item in (types.float64, types.float32)
-    )
-)
-def watch(
-    sums: NDArray[np.float64],
-    cells: NDArray[np.int64],
-    start: int,
-    ids: NDArray[np.uint32],
-    values: NDArray[Any],
-) -> None:
-    """Update count, mean, squared deviations and co-moment with the order of arrival, for each of `cells`.
-
-    The values are those of the cells `ids`, or of the range from `start` if `ids` is empty.
-    """
-    for k in range(len(cells)):
-        place = cells[k] - start
-        if len(ids):
-            low, high = 0, len(ids) - 1
-            while low < high:
-                middle = (low + high) // 2
-                low, high = (middle + 1, high) if ids[middle] < cells[k] else (low, middle)
-            place = low if ids[low] == cells[k] else -1
-        if 0 <= place < len(values) and math.isfinite(values[place]):
-            n = sums[k, 0] = sums[k, 0] + 1
-            before = values[place] - sums[k, 1]
-            sums[k, 1] += before / n
-            sums[k, 2] += before * (values[place] - sums[k, 1])
-            sums[k, 3] += before * (n - 1) / 2
