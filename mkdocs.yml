@@ -33,7 +33,7 @@ nav:
   - Describe a study: [study-file.md, inputs.md, meshes.md, reading-files.md]
   - Push: [python.md, arrays.md, client.md, c-and-fortran.md]
   - Run: [launcher.md, commands.md, clusters.md, compose.md, operations.md, security.md]
-  - Read: [dashboard.md, plots.md, distributions.md, results.md, http.md]
+  - Read: [dashboard.md, plots.md, distributions.md, results.md, http.md, caveats.md]
   - Trust: [intervals.md, bad-members.md, rewind.md, self-check.md, limits.md]
   - Methods:
       - methods.md
