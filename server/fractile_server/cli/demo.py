@@ -164,7 +164,5 @@ def _report_sensitivity(study: "Study") -> None:
         shares = *cell["first_order"].values, float(cell["unexplained"])
         table.add_row(str((y, x)), *("-" if math.isnan(share) else f"{share:.1%}" for share in shares))
     out.print(table)
-    if said := study.info()["warnings"]:
-        out.print("\nThe study warns where maps are doubtful, as outside the plume, where few members reach:")
-    for line in said:
-        out.print(f"  Warning: {line}")
+    for line in study.info()["warnings"]:
+        out.print(f"Warning: {line}")

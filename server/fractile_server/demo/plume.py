@@ -1,6 +1,8 @@
 """A pollutant plume: 2-D advection and diffusion from a stack, by explicit finite volumes.
 
-The wind's speed and direction, the turbulent diffusivity and the rate of release are uncertain.
+The wind's speed and direction, the turbulent diffusivity, the rate of release and the pollution that is in
+the air already are uncertain. In perfectly clean air, a few members would make up all the variance at the
+plume's edge, and 300 members could not give Sobol' indices there.
 """
 
 import math
@@ -47,25 +49,24 @@ stop = {INTERVAL * STEPS}
 units = "s"
 
 [inputs.speed]          # m/s
-law = "lognormal"
-mu = 1.1
-sigma = 0.25
-bounds = [1.0, 6.0]
+law = "uniform"
+bounds = [2.5, 3.5]
 
 [inputs.direction]      # degrees from the x axis
-law = "normal"
-mu = 0.0
-sigma = 10.0
-bounds = [-40.0, 40.0]
+law = "uniform"
+bounds = [-11.0, 11.0]
 
 [inputs.diffusivity]    # m2/s
 law = "uniform"
-bounds = [15.0, 45.0]
+bounds = [30.0, 60.0]
 
 [inputs.release]        # g/s
-law = "lognormal"
-mu = 5.3
-sigma = 0.3
+law = "loguniform"
+bounds = [140.0, 280.0]
+
+[inputs.background]     # mg/m3
+law = "uniform"
+bounds = [0.1, 0.3]
 
 [sensitivity]           # which input drives each cell
 steps = {list(range(1, STEPS, 2))}
@@ -73,7 +74,7 @@ steps = {list(range(1, STEPS, 2))}
 
 
 def solve(inputs: Mapping[str, float]) -> Iterator[NDArray[np.float64]]:
-    """The concentration at each output step. The array is reused, as a real solver's is."""
+    """The concentration at each output step."""
     angle = math.radians(inputs["direction"])
     along, across = (inputs["speed"] * part / SPACING for part in (math.cos(angle), math.sin(angle)))
     mixing = inputs["diffusivity"] / SPACING**2
@@ -82,18 +83,19 @@ def solve(inputs: Mapping[str, float]) -> Iterator[NDArray[np.float64]]:
     substeps = math.ceil(INTERVAL * outflow / 0.9)
     dt = INTERVAL / substeps
     source = 1000 * inputs["release"] * dt / (SPACING**2 * _MIXING_HEIGHT)
-    padded = np.zeros((SHAPE[0] + 2, SHAPE[1] + 2))  # the border is clean air
+    padded = np.zeros((SHAPE[0] + 2, SHAPE[1] + 2))  # the stack's part alone, which is 0 on the border
     inner = padded[1:-1, 1:-1]
     for _ in range(STEPS):
         for _ in range(substeps):
-            inner[...] = (1 - dt * outflow) * inner + dt * (
-                (mixing + along) * padded[1:-1, :-2]
-                + mixing * padded[1:-1, 2:]
-                + (mixing + max(across, 0)) * padded[:-2, 1:-1]
-                + (mixing + max(-across, 0)) * padded[2:, 1:-1]
+            inner[...] = (
+                (1 - dt * outflow) * inner
+                + dt * (mixing + along) * padded[1:-1, :-2]
+                + dt * mixing * padded[1:-1, 2:]
+                + dt * (mixing + max(across, 0)) * padded[:-2, 1:-1]
+                + dt * (mixing + max(-across, 0)) * padded[2:, 1:-1]
             )
             inner[STACK] += source
-        yield inner
+        yield inner + inputs.get("background", 0.0)
 
 
 def run_member(server: str, member: int, inputs: dict[str, float]) -> list[float]:
