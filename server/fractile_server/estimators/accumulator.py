@@ -63,7 +63,7 @@ def _kernel(config: EstimatorConfig) -> Kernel:
     linear = config.gamma == "linear" or (config.gamma is None and config.estimator == "rm")
     planned = config.planned if linear else None
     rows = [statistic.rows for statistic in statistics]
-    orders = (0.5,) if config.estimator == "sketch" else config.orders
+    orders = (0.5,) if config.estimator == "sketch" else config.orders  # A sketch uses them only to read.
     return build(statistics, repr((rows, replace(config, orders=orders, statistics=(), planned=planned))))
 
 

@@ -104,7 +104,7 @@ def _check(backend: Backend, number: int, live: bool) -> OrderCheck:
         check.members = max(check.members, int(table.count.max()))
         compared = distances[:, np.isfinite(distances).all(axis=0)]
         if compared.size:
-            ratios = np.sqrt(np.mean(compared**2, axis=1))
+            ratios = np.sqrt(np.mean(compared**2, axis=1)).round(3)
             if check.ratio is None or ratios.max() >= check.ratio:
                 check.ratio, check.order = float(ratios.max()), spec.quantiles[ratios.argmax()]
                 check.step, check.cells = spec.steps[index], compared.shape[1]

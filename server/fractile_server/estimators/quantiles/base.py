@@ -1,4 +1,4 @@
-"""What all quantile estimators share: ordered read-outs, orders in between and confidence intervals."""
+"""What the recursive estimators share: ordered read-outs, orders in between and confidence intervals."""
 
 from abc import abstractmethod
 from bisect import bisect_left
@@ -12,14 +12,13 @@ from fractile_server.estimators.core.statistic import Array, Columns, ReadOption
 from fractile_server.estimators.core.tail_weights import effective_count_at
 from fractile_server.estimators.quantiles.interpolation import Curve, Scale
 
-_CROWDED = (
-    0.05  # Values crowd if the 5% quantile is within this share of the way from the min to the quartile.
-)
-_FURTHER = 1.7
+# Values crowd against the min if their 5% quantile is within this share of the way to the lower quartile.
+_CROWDED = 0.05
+_FURTHER = 1.7  # An interval then reaches this many times as far towards the min. The max is treated alike.
 
 
 class Quantiles(Statistic):
-    """A quantile estimator. It has a knot at each of `knots`, which include the user's `orders`."""
+    """A recursive quantile estimator. It has a knot at each of `knots`, which include the user's `orders`."""
 
     maps = ("quantiles", "interval")
     orders: tuple[float, ...]
@@ -90,10 +89,8 @@ class Quantiles(Statistic):
     def interval(self, columns: Columns, orders: tuple[float, ...], confidence: float) -> Array:
         """All lower bounds, then all upper ones: the curve, read at about `α ± z √(α(1−α)/n)`."""
         estimates = self.estimates(columns)
-        curve, (to_min, to_max) = (
-            self.curve(columns, estimates, of_law=True),
-            self._crowding(columns, estimates),
-        )
+        curve = self.curve(columns, estimates, of_law=True)
+        to_min, to_max = self._crowding(columns, estimates)
         risk = (1 - confidence) / 2
         z = -NormalDist().inv_cdf(risk) * self.widening
         lower, upper = [], []

@@ -58,8 +58,7 @@ def compare(table: RankTable, orders: Array, quantiles: Array, count: Array) -> 
         inner = np.abs(exact - near)
         growth = np.where(near != far, np.maximum(inner / np.abs(near - far) / _USUAL_GROWTH, 1), np.inf)
         past = outwards * (quantiles - value_at(beyond)) / np.maximum(inner / 2 * growth, floor)
-        stranded = ((past > _STRANDED) & (np.abs(orders - 0.5) >= 0.4) & (beyond > 1) & (beyond < n)).any(
-            axis=0
-        )
+        outer = (np.abs(orders - 0.5) >= 0.4) & (beyond > 1) & (beyond < n)
+        stranded = (outer & (past > _STRANDED)).any(axis=0)
     varies = table.values[-1] > table.values[0]
     return Comparison(np.where(varies, distances, np.nan), stranded & varies)

@@ -1,7 +1,7 @@
 """The estimator "sketch": a short sorted table of a cell's values with their ranks.
 
 Unlike a recursion it does not depend on the order in which members arrive, and it answers any order and any
-threshold. The ideas are those of Greenwald and Khanna (2001) and the cost of an entry is our own.
+threshold. Keeping values with their ranks is the idea of Greenwald and Khanna (2001).
 docs/sketch.md describes it.
 """
 

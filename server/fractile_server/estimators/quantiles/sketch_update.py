@@ -146,8 +146,9 @@ def _cheapest(fold: UpdateContext, rows: SketchRows, position: Reals, new: Entry
     """
     n, scale = fold.count, fold.count / fold.new.get("weight", fold.count)
     estimated = is_pure(new.rank).where(-1, position)
-    # Among exact entries, errors that chance explains are ignored, or the table would keep the outliers of
-    # its own noise. Against an estimated entry they count, since they are a reason to keep an exact one.
+    # A bin of m members departs from a line by about √m by chance. If the new rank is exact, that much is
+    # ignored, or the table would select its entries for their noise. If the new rank is estimated it counts,
+    # which favours the older entries, whose ranks are better known.
     noise = is_pure(new.rank).where(1, 0)
     # Ranks are counted in members of mean weight, up to the middle of the entry's own member.
     table = (
@@ -155,9 +156,8 @@ def _cheapest(fold: UpdateContext, rows: SketchRows, position: Reals, new: Entry
         for entry in _with_new(fold, rows, position, new)
     )
     least, least_over, place = n.constant(1), n.constant(0), n.constant(1)
-    for i, (((v0, r0, _), (v1, r1, pure)), (_, (v2, r2, next_pure))) in enumerate(
-        pairwise(pairwise(table)), 1
-    ):
+    for i, ((before, entry), (_same, after)) in enumerate(pairwise(pairwise(table)), 1):
+        (v0, r0, _), (v1, r1, pure), (v2, r2, next_pure) = before, entry, after
         weight = r2 - r0
         line = weight * ((v1 - v0) / (v2 - v0)).min(1)
         # A pure bin is known to be empty up to its entry, so the line errs just below that entry too.
