@@ -1,15 +1,17 @@
 """Checks files against the labels that a running study keeps, and leaves it what they add."""
 
 import hashlib
+import os
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from fractile._http import Client, field_path
 from fractile._results.coordinates import fetch_labels
 from fractile._shared.geometry import Geometry
 from fractile._shared.labels import Labels
 from fractile_protocol.errors import RefusedError, UnavailableError
+from fractile_protocol.labels_token import labels_token
 from fractile_protocol.study import FieldSpec
 from fractile_server.readers.output.reader import OutputReader, ReadOptions
 
@@ -43,17 +45,26 @@ def _publish(client: Client, field: str, reader: OutputReader, stored: bytes) ->
     try:
         if labels != (stored or Labels().encode()):
             query = {"replaces": hashlib.sha256(stored).hexdigest()}
-            answer = client.request("PUT", field_path(field, "labels"), content=labels, params=query)
-            if not answer.json()["stored"]:
+            if not _write(client, "PUT", field_path(field, "labels"), content=labels, params=query)["stored"]:
                 return False
-        for key, text in reader.findings.doubts.items():
-            client.request(
-                "POST", "/v1/notes", json={"key": f"files/{field[:100]}/{key}", "text": text[:1000]}
-            )
+        for kind, text in reader.findings.doubts.items():
+            line = "".join(letter if letter.isprintable() else " " for letter in text[:1000])
+            _write(client, "POST", field_path(field, "labels/doubts"), json={"kind": kind, "text": line})
     except RefusedError:
         reader.findings.warn(
             "token",
             "the read-only token cannot leave labels or warnings with the study, so other members' files "
-            "are not compared with these: declare the field's units, coordinates and times in the study file",
+            "are not compared with these: set FRACTILE_TOKEN or FRACTILE_CLIENT_KEY in the environment",
         )
     return True
+
+
+def _write(client: Client, method: str, path: str, **options: Any) -> Any:
+    """The answer to a request. A member lacks the full token, and shows that it holds the key for pushing."""
+    try:
+        return client.request(method, path, **options).json()
+    except RefusedError:
+        if not (key := os.environ.get("FRACTILE_CLIENT_KEY")):
+            raise
+    headers = {"Authorization": f"Bearer {labels_token(key)}"}
+    return client.request(method, path, headers=headers, **options).json()

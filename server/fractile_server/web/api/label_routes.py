@@ -1,9 +1,9 @@
 """The routes by which `fractile push` compares its files with those of earlier pushes."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Query, Request, Response
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 from starlette.concurrency import run_in_threadpool
 
 from fractile_protocol.errors import UsageError
@@ -18,6 +18,13 @@ _BYTES_A_CELL = 128  # room for a dozen coordinates
 
 class Replacement(BaseModel):
     stored: bool  # false if other labels have taken the place of those that were to be replaced
+
+
+class Doubt(BaseModel):
+    """What is doubtful about pooling a field's files. A later doubt of the same kind replaces it."""
+
+    kind: Literal["coordinates", "starts", "times", "variable"]
+    text: str = Field(pattern=r"^[^\x00-\x1f\x7f-\x9f]*$", min_length=1, max_length=1000)
 
 
 def label_routes(backend: Backend) -> APIRouter:
@@ -48,5 +55,12 @@ def label_routes(backend: Backend) -> APIRouter:
                 raise TooLargeError(f"the labels of {field!r} are limited to {limit:,} bytes")
         stored = await run_in_threadpool(replace_labels, backend.folder, field, bytes(body), replaces)
         return Replacement(stored=stored)
+
+    @router.post("/doubts", responses=documented(400, 404, 422, 507))
+    def add_doubt(field: str, doubt: Doubt) -> Doubt:
+        """Add a warning about the field's files that stays with the study. It cannot withdraw one."""
+        find_field(backend.folder.study, field)
+        backend.add_note(f"files/{field[:100]}/{doubt.kind}", doubt.text)
+        return doubt
 
     return router
