@@ -94,7 +94,8 @@ def _carriers(raw: RawMesh, size: int, data: str | None) -> tuple[bool, Ids]:
     dimensions = DIMENSIONS[raw.elements.types]
     # Meshers add the faces and edges of the boundary, on which a solver has no values.
     body = np.flatnonzero(dimensions == dimensions.max(initial=0))
-    cells = next((some for some in (body, np.arange(len(dimensions))) if len(some) == size), None)
+    choices = body, body[~raw.elements.repeats()[body]], np.arange(len(dimensions))
+    cells = next((some for some in choices if len(some) == size), None)
     if data != "cell" and len(raw.nodes) == size:
         if cells is not None and dimensions.max() and data is None:
             raise FileError(f'has {size:,} points and as many cells: say data = "point" or data = "cell"')
@@ -105,7 +106,7 @@ def _carriers(raw: RawMesh, size: int, data: str | None) -> tuple[bool, Ids]:
     used = np.unique(raw.elements.take(body).connectivity)
     if data != "cell" and len(used) == size and raw.faces is None:
         return True, used
-    whole = f" ({len(dimensions):,} with those of lower dimension)" * (len(dimensions) > len(body))
+    whole = f" ({len(dimensions):,} with those of lower dimension)" if len(dimensions) > len(body) else ""
     wanted = f"{size:,} values" + (f" of {data} data" if data else "")
     raise FileError(f"has {len(raw.nodes):,} points and {len(body):,} cells{whole}, but shape gives {wanted}")
 
@@ -120,4 +121,4 @@ def _drawn(raw: RawMesh, every_node: bool) -> Ids:
     reaches_out = np.logical_or.reduceat(
         ~covered[elements.connectivity], np.cumsum(elements.sizes) - elements.sizes
     )
-    return np.flatnonzero(is_body | (reaches_out & every_node))
+    return np.flatnonzero((is_body | (reaches_out & every_node)) & ~elements.repeats())

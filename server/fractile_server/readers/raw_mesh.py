@@ -48,6 +48,15 @@ class Elements(NamedTuple):
             None if any(each is None for each in numbers) else joined(numbers, np.int64),
         )
 
+    def repeats(self) -> NDArray[np.bool_]:
+        """Which are the same as the one before. Gmsh 2 lists an element again for each physical group."""
+        if not len(self.sizes):
+            return np.zeros(0, bool)
+        before = np.arange(len(self.connectivity)) - np.repeat(self.sizes, self.sizes)
+        is_same = self.connectivity == self.connectivity[np.maximum(before, 0)]
+        same_nodes = np.logical_and.reduceat(is_same, np.cumsum(self.sizes) - self.sizes)
+        return np.asarray(same_nodes & (np.diff(self.sizes, prepend=0) == 0))
+
     def take(self, chosen: Ids) -> "Elements":
         sizes, starts = self.sizes[chosen], (np.cumsum(self.sizes) - self.sizes)[chosen]
         places = np.repeat(starts - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())

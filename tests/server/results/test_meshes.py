@@ -258,3 +258,12 @@ def test_a_real_cubed_sphere(tmp_path):
     assert_allclose(
         vtk_to_numpy(measured.GetOutput().GetCellData().GetArray("Area")).sum(), 4 * np.pi, rtol=0.02
     )
+
+
+def test_a_gmsh_2_element_in_two_physical_groups_is_one_cell(tmp_path):
+    nodes = "$Nodes\n4\n1 0 0 0\n2 1 0 0\n3 0 1 0\n4 3 3 0\n$EndNodes\n"
+    elements = "$Elements\n3\n1 2 2 1 1 1 2 3\n2 2 2 2 1 1 2 3\n3 2 2 1 2 2 4 3\n$EndElements\n"
+    (tmp_path / "a.msh").write_text(f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n{nodes}{elements}")
+    for size in 2, 4:
+        assert read(tmp_path / "a.msh", size).connectivity.tolist() == [0, 1, 2, 1, 3, 2]
+    assert len(read(tmp_path / "a.msh", 3).types) == 3  # for a solver that counts it twice
