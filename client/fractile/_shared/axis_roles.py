@@ -39,10 +39,10 @@ _NAMES = {
     COMPONENT: r"(vector_)?components?|comp|xyz",
     LATITUDE: r"(nav_|x)?lat(itude)?(_([tuvm]|rho|psi|\d+)|\d*)|gphi[tuvf]",
     LONGITUDE: r"(nav_|x)?lon(g|gitude)?(_([tuvm]|rho|psi|\d+)|\d*)|glam[tuvf]",
-    "X": r"x|[nr]lon|nx|west_east|easting",
-    "Y": r"y|[nr]lat|ny|south_north|northing",
-    "Z": r"z|nz|(nav_|[op])?lev(el)?s?\d*|depth[tuvw]?|height\d*|altitude|bottom_top|isobaric.*"
-    r"|pressure(_level)?",
+    "X": r"x|[nr]lon|nx|west_east(_stag)?|easting|xi_(rho|psi|[uv])|x[tu]_ocean|grid_xt",
+    "Y": r"y|[nr]lat|ny|south_north(_stag)?|northing|eta_(rho|psi|[uv])|y[tu]_ocean|grid_yt",
+    "Z": r"z|nz|(nav_|[op])?lev(el)?s?\d*|depth[tuvw]?|height\d*|altitude|bottom_top(_stag)?|isobaric.*"
+    r"|pressure(_level)?|[hinz]lev(el)?s?|(.*_)?layers?(_stag)?|s_(rho|w)|s[tw]_ocean|z_[tw]|sigl(ay|ev)|hybrid",
 }
 _AXES = {
     **{"t": TIME, "time": TIME, "runtime": START, "ensemble": MEMBER, "e": MEMBER},
@@ -69,7 +69,10 @@ def role_of(name: str, attrs: Mapping[str, Any] | None = None) -> str:
     for key in "axis", "_CoordinateAxisType", "cartesian_axis", "grads_dim":
         if marked := _AXES.get(given.get(key, "").lower()):
             return by_name if DIRECTIONS.get(by_name) == marked else marked
-    return "Z" if given.get("positive", "").lower() in ("up", "down") else by_name
+    if given.get("positive", "").lower() in ("up", "down"):
+        return "Z"
+    is_pressure = bool(units) and any(same_units(units, each) for each in ("Pa", "hPa", "dbar"))
+    return by_name or ("Z" if is_pressure else "")
 
 
 def _first_match(patterns: Mapping[str, str], text: str) -> str:

@@ -1,5 +1,6 @@
 """Reads the coordinates that a field's `grid` names, such as the latitudes of a curvilinear grid."""
 
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,9 +9,9 @@ import numpy as np
 from fractile._shared.labels import Coordinate
 from fractile_protocol.errors import StudyError, UsageError, choices
 from fractile_protocol.study import FieldSpec
-from fractile_server.readers.formats import format_of
 from fractile_server.readers.output.arrays import read_coordinate
-from fractile_server.readers.variables import LIBRARY_LOCK, FileError, Request, Variable, blaming
+from fractile_server.readers.output.files import OpenFiles
+from fractile_server.readers.variables import FileError, Request, Variable
 
 GRID = "the study's grid"  # the origin of these coordinates
 
@@ -19,7 +20,7 @@ def read_grid(name: str, field: FieldSpec) -> list[Coordinate]:
     assert field.grid is not None
     path, wanted = Path(field.grid.file), field.grid.variables
     try:
-        with LIBRARY_LOCK, blaming(str(path)), format_of(path).open_file(path, Request(wanted)) as variables:
+        with closing(OpenFiles(Request(wanted))) as files, files.variables(path) as variables:
             for each in wanted:
                 if each not in variables:
                     raise FileError(f"has no variable {each!r}. {choices(each, variables)}")

@@ -4,6 +4,7 @@ import os
 import posixpath
 import re
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,6 @@ from fractile._results.coordinates import is_monotonic
 from fractile._shared.axis_roles import COMPONENT, LATITUDE, LEAD, LONGITUDE, MEMBER, START, TIME
 from fractile._shared.labels import Coordinate
 from fractile_protocol.geometry import CALENDARS
-from fractile_server.readers.formats import format_of
 from fractile_server.readers.output.arrays import (
     LabelledArray,
     Variables,
@@ -23,11 +23,11 @@ from fractile_server.readers.output.arrays import (
     label_array,
 )
 from fractile_server.readers.output.axes import AxisOptions, AxisRoles, find_axis
+from fractile_server.readers.output.files import OpenFiles, natural_order
 from fractile_server.readers.output.findings import Findings
-from fractile_server.readers.output.reader import natural_order
 from fractile_server.readers.output.steps import numbers_steps, records_of
 from fractile_server.readers.output.times import in_units_of
-from fractile_server.readers.variables import FileError, Request, blaming, is_named
+from fractile_server.readers.variables import FileError, Request, is_named
 
 Table = dict[str, Any]
 
@@ -39,9 +39,7 @@ def sample_fields(paths: Sequence[Path], wanted: Sequence[str], axes: AxisOption
     paths = natural_order(paths)
     samples: dict[str, list[_Sample]] = {}
     for path in paths:
-        with blaming(str(path)):
-            reader = format_of(path)
-        with blaming(str(path), reader.NAME), reader.open_file(path, Request(tuple(wanted))) as variables:
+        with closing(OpenFiles(Request(tuple(wanted)))) as files, files.variables(path) as variables:
             for name in list(samples) or _chosen(variables, wanted):
                 if name not in variables:
                     raise FileError(f"has no {name}, which {paths[0]} has")
@@ -59,7 +57,8 @@ def sample_fields(paths: Sequence[Path], wanted: Sequence[str], axes: AxisOption
 
 
 def _chosen(variables: Variables, wanted: Sequence[str]) -> list[str]:
-    found = [name for each in wanted for (name,) in candidates(variables, [each], "", "--variable")]
+    choices = [names for each in wanted for names in candidates(variables, [each], "", "--variable")]
+    found = [name for names in choices for name in names]
     found = found or [name for name in data_names(variables) if 0 not in variables[name].data.shape]
     if not wanted and "connect1" in variables:  # the rest of an Exodus file is its mesh
         found = [name for name in found if name.startswith("vals_nod_var")]

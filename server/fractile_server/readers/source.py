@@ -51,7 +51,7 @@ def read_source(
         return member
 
     axes = AxisOptions(step_dim=source.step_dim, dims=source.dims)
-    options = ReadOptions(name, source.variable, axes, source.fill_value, force=None, folder=folder)
+    options = ReadOptions(name, source.variable, axes, source.fill_value, is_source=True, folder=folder)
     with checked_reader(client, options, field, check) as (reader, member):
         yield from reader.read(member)
         for line in filter(None, [*reader.findings.lines(), reader.findings.masking()]):

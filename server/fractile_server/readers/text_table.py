@@ -17,7 +17,7 @@ from fractile_server.readers.variables import SINCE_1970, FileError, seconds_sin
 
 _GAPS = frozenset(("", "na", "n/a", "#n/a", "null", "none", "-", "--", "nan(ind)", "-nan(ind)"))
 _COMMENT = re.compile(r"\s*(#(?!N/A)|%|!|//)+")
-_UNITS = re.compile(r"(.*?)\s*(?:\[(.*)\]|(?<=\s)\((.*)\))")
+_UNITS = re.compile(r"(.*?)\s*(?:\[(.*)\]|\((.*)\))")
 _PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u200b": None, "\ufeff": None, "\x1a": None})
 _FORTRAN_EXPONENT = re.compile(r"(?<=\d)[dD](?=[-+]?\d+$)")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -160,10 +160,25 @@ def _names(headers: list[_Row], width: int, wanted: Collection[str]) -> list[tup
     """The name and the units of each column. Units follow the name in brackets, or are in the next row."""
     if not headers:
         return [("", "")] * width
+    if len(headers) == 2 and headers[0].cells[0] == "s" and "time" in headers[1].cells[0].lower():
+        # The Fire Dynamics Simulator puts the units first, and writes C for degrees Celsius.
+        above = ["degC" if units == "C" else units for units in headers[0].cells]
+        return list(zip(headers[1].cells, above, strict=True))
     fullest = max(headers, key=lambda row: (any(c in wanted for c in row.cells), sum(map(bool, row.cells))))
     below = [row.cells for row in headers if row.line > fullest.line] or [[""] * width]
     names = []
     for cell, units in zip(fullest.cells, below[0], strict=True):
-        parts = None if cell in wanted else _UNITS.fullmatch(cell)
-        names.append((parts[1], parts[2] or parts[3] or "") if parts else (cell, units.strip("[]()")))
+        names.append(_with_units(cell, wanted) or (cell, units.strip("[]()")))
     return names
+
+
+def _with_units(heading: str, wanted: Collection[str]) -> tuple[str, str] | None:
+    """The name and units of "h [m]" or "h (m)". "mag(U)" and "u(1)" are names, but "Time(s)" is not."""
+    parts = None if heading in wanted else _UNITS.fullmatch(heading)
+    if not parts:
+        return None
+    name, units = parts[1], parts[2] or parts[3] or ""
+    is_known = name in wanted or name.lower() in ("time", "t", "x", "y", "z")
+    if heading.startswith(f"{name}(") and (units.isdigit() or not is_known):
+        return None
+    return name, units

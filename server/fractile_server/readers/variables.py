@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol
 from fractile_protocol.errors import FractileError, UsageError
 
 SINCE_1970 = "seconds since 1970-01-01"
+TIME_NAMES = ("time", "Time", "t")  # of the single number that gives a file or a group its time
 
 # The NetCDF and HDF5 libraries, and VTK's messages, must not be used from two threads at once.
 LIBRARY_LOCK = threading.RLock()

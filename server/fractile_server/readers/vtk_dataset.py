@@ -15,6 +15,7 @@ from fractile_server.readers.variables import FileError
 _XML = (".vtu", ".vtp", ".vti", ".vtr", ".vts", ".pvtu", ".pvtp", ".pvti", ".pvtr", ".pvts", ".vtm")
 SERIES = (".pvd", ".series")
 SUFFIXES = (".vtk", *_XML, *SERIES)
+VALID_MASK = "vtkValidPointMask"  # 0 where a probe or a resampling fell outside the mesh
 
 
 def list_series(path: Path) -> list[tuple[float, list[Path]]]:

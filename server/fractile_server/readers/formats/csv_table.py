@@ -8,6 +8,7 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from numpy.typing import NDArray
 from fractile._shared.axis_roles import LATITUDE, LEAD, LONGITUDE, MEMBER, TIME, role_of
 from fractile_server.readers.text_table import Column, read_columns
 from fractile_server.readers.variables import FileError, Request, Variable
+from fractile_server.readers.vtk_dataset import VALID_MASK
 
 NAME = "CSV"
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xy", ".out", ".tab")
@@ -25,6 +27,12 @@ _PLACES = re.compile(
 )
 # These would name axes, but as columns they are results: a temperature, counts, "cpu_time", "time_step".
 _RESULTS = re.compile(r"T|number|sample|(?!valid_).+_time|time_?step|time_.{4,}")
+_ALIASES = {  # as ParaView, Fluent, CFX, STAR-CCM+ and Abaqus write them
+    **{axis: rf"points[:_]{at}|{axis}[ _-]?coord(inate)?|coord[ _]?{axis}" for at, axis in enumerate("xyz")},
+    "time": r"(flow|physical|sim|simulation|solution)[ _-]?time",
+    "node": r"node[ _]?(number|label|no\.?)",
+    "element": r"(cell|element)[ _]?(number|label|no\.?)",
+}
 
 Rows = NDArray[np.intp]
 
@@ -40,22 +48,48 @@ def recognises(path: Path, head: bytes) -> bool:
 def open_file(path: Path, request: Request) -> Iterator[dict[str, Variable]]:
     columns = read_columns(path, request.names)
     if not any(column.name for column in columns):
-        table = np.column_stack([column.numbers() for column in columns if any(column.cells)])
-        yield {"": Variable(table, ("dim_0", "dim_1"))}
+        yield _without_header(columns, request)
         return
-    columns = [column for column in columns if column.name]  # one with no name numbers the rows
+    columns = _renamed([column for column in columns if column.name], request)  # no name: it numbers the rows
     names = [column.name for column in columns]
     if twice := [name for name in request.names if names.count(name) > 1]:
         raise FileError(f"has two columns named {twice[0]!r}")
     keys = [c for c in columns if _is_key(c, request) or (c is columns[0] and c.is_text)]
     keys = keys[:-1] if len(keys) == len(columns) else keys
     rows, dims, coordinates = _arrange(keys, len(columns[0].cells), request.flat)
-    values = [column for column in columns if column not in keys]
-    values = [column for column in values if column.name in request.names or not column.is_text]
+    values = [column for column in columns if column not in keys and column.name != VALID_MASK]
+    wanted = [column for column in values if column.name in request.names]
+    is_valid = columns[names.index(VALID_MASK)].numbers() != 0 if VALID_MASK in names else True
     yield {
-        column.name: Variable(column.numbers()[rows], dims, {"units": column.units}, coordinates)
-        for column in [column for column in values if column.name in request.names] or values
+        column.name: Variable(
+            np.where(is_valid, column.numbers(), np.nan)[rows], dims, {"units": column.units}, coordinates
+        )
+        for column in (wanted if len(wanted) == len(request.names) > 0 else values)
+        if column in wanted or not column.is_text
     }
+
+
+def _without_header(columns: list[Column], request: Request) -> dict[str, Variable]:
+    """The whole table as one array, unless its columns are asked for by their numbers from 1."""
+    numbered = {str(number): column for number, column in enumerate(columns, 1)}
+    if request.names and set(request.names) <= set(numbered):
+        return {name: Variable(numbered[name].numbers(), ("dim_0",)) for name in request.names}
+    table = np.column_stack([column.numbers() for column in columns if any(column.cells)])
+    return {"": Variable(table, ("dim_0", "dim_1"))}
+
+
+def _renamed(columns: list[Column], request: Request) -> list[Column]:
+    """With the usual names for the times and places that other programs label in their own ways."""
+    taken = {column.name.lower() for column in columns}
+    renamed = []
+    for column in columns:
+        usual = next((name for name, own in _ALIASES.items() if re.fullmatch(own, column.name.lower())), "")
+        if usual and usual not in taken and column.name not in (*request.names, *request.dims):
+            taken.add(usual)
+            renamed.append(replace(column, name=usual))
+        else:
+            renamed.append(column)
+    return renamed
 
 
 def _role(column: Column) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fractile_server.readers.netcdf_file import HDF5_SIGNATURE
-from fractile_server.readers.variables import Request, Variable, name_dims
+from fractile_server.readers.variables import TIME_NAMES, Request, Variable, name_dims
 
 NAME = "HDF5"
 _BOOKKEEPING = ("DIMENSION_LIST", "REFERENCE_LIST", "DIMENSION_LABELS")
@@ -36,6 +36,9 @@ def open_file(path: Path, request: Request) -> Iterator[dict[str, Variable]]:
     variables = {}
 
     def add(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Group):  # one that holds a step often has its time as an attribute
+            for key in set(TIME_NAMES) & set(item.attrs) - set(item):
+                variables[f"{name}/{key}"] = Variable(np.array(np.ravel(item.attrs[key])[0]), ())
         if not isinstance(item, h5py.Dataset) or item.shape is None:
             return
         attrs = {key: _plain(item.attrs[key]) for key in item.attrs if key not in _BOOKKEEPING}
@@ -44,6 +47,9 @@ def open_file(path: Path, request: Request) -> Iterator[dict[str, Variable]]:
         own = [name.rpartition("/")[2]] if item.is_scale and item.ndim == 1 else None
         dims = name_dims(own or [_dim_name(dim) for dim in item.dims])
         variables[name] = Variable(item, dims, attrs)
+        for column in item.dtype.names or ():  # a table, whose columns are read like the variables of a group
+            if not item.dtype[column].shape:
+                variables[f"{name}/{column}"] = Variable(_Column(item, column), dims)
 
     with h5py.File(path, "r") as file:
         file.visititems(add)
@@ -51,6 +57,14 @@ def open_file(path: Path, request: Request) -> Iterator[dict[str, Variable]]:
             if name and name not in variables:
                 add(name, file.get(name))
         yield variables
+
+
+class _Column:
+    def __init__(self, table: Any, name: str) -> None:
+        self._view, self.shape, self.dtype = table.fields(name), table.shape, table.dtype[name]
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._view[index]
 
 
 def _dim_name(dim: Any) -> str:

@@ -6,12 +6,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fractile._shared.geometry import element_centres
 from fractile_server.readers.variables import FileError, Request, Variable, name_dims
 from fractile_server.readers.vtk_dataset import (
     SERIES,
     SUFFIXES,
+    VALID_MASK,
     list_series,
     read_dataset,
     to_numpy,
@@ -20,6 +22,8 @@ from fractile_server.readers.vtk_dataset import (
 
 NAME = "VTK"
 _TIME_ARRAYS = ("TimeValue", "TIME", "TIME_VALUE")
+_GHOSTS = "vtkGhostType"
+_HIDDEN = {"point": 2, "cell": 32}  # bits of that array
 
 
 def recognises(path: Path, head: bytes) -> bool:
@@ -72,8 +76,14 @@ def _variables(parts: list[Path], request: Request, placed: bool = True) -> dict
             continue
         sizes = _axes(dataset, where, request.flat)
         coordinates = _coordinates(dataset, where, sizes) if placed else {}
+        blank = _blank(held, where)
         for array in arrays:
+            if array.GetName() in (VALID_MASK, _GHOSTS):
+                continue
             values = to_numpy(array)
+            if blank.any():
+                values = values.astype(np.float64)
+                values[blank] = np.nan
             variables[f"{where}/{array.GetName()}"] = Variable(
                 values.reshape(*sizes.values(), *values.shape[1:]),
                 (*sizes, "component")[: len(sizes) + values.ndim - 1],
@@ -87,6 +97,16 @@ def _variables(parts: list[Path], request: Request, placed: bool = True) -> dict
                 values, name_dims([None] * values.ndim), {}, time
             )
     return variables
+
+
+def _blank(held: Any, where: str) -> NDArray[np.bool_]:
+    """The points or cells that are hidden, or that a probe found outside the mesh. VTK writes 0 for them."""
+    blank = np.zeros(held.GetNumberOfTuples(), bool)
+    if (valid := held.GetArray(VALID_MASK)) is not None:
+        blank |= to_numpy(valid) == 0
+    if (ghosts := held.GetArray(_GHOSTS)) is not None:
+        blank |= (to_numpy(ghosts).astype(np.uint8) & _HIDDEN[where]) != 0
+    return blank
 
 
 def _axes(dataset: Any, where: str, flat: bool) -> dict[str, int]:

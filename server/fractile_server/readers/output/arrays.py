@@ -1,7 +1,8 @@
 """Finds a field's variable among those of a file, and reads the labels that go with it."""
 
 import posixpath
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +15,14 @@ from fractile_protocol.errors import choices
 from fractile_protocol.unit_spellings import same_units
 from fractile_server.readers.output.findings import Findings
 from fractile_server.readers.output.packing import Unpacker
-from fractile_server.readers.variables import SINCE_1970, FileError, Variable, is_named, seconds_since_1970
+from fractile_server.readers.variables import (
+    SINCE_1970,
+    TIME_NAMES,
+    FileError,
+    Variable,
+    is_named,
+    seconds_since_1970,
+)
 
 Variables = Mapping[str, Variable]
 
@@ -56,6 +64,7 @@ def data_names(variables: Variables) -> list[str]:
         name
         for name, each in variables.items()
         if posixpath.basename(name) not in described
+        and (each.dims or posixpath.basename(name) not in TIME_NAMES)
         and np.dtype(each.data.dtype).kind in "fiub"
         and "cf_role" not in each.attrs
     ]
@@ -63,16 +72,18 @@ def data_names(variables: Variables) -> list[str]:
 
 def candidates(variables: Variables, given: Sequence[str], field: str, option: str) -> list[tuple[str, ...]]:
     """The full names that the user may mean. There are several choices if groups share a name."""
-    if set(variables) == {""} and len(given) < 2:
+    if set(variables) == {""} and len(given) < 2:  # a single array with no name
         return [("",)]
     data = data_names(variables)
     wanted = [name.lstrip("/") for name in given] or [field]
     found = [[name] if name in variables else _in_groups(variables, name) for name in wanted]
+    if len(wanted) == 1 and not found[0] and (parts := _components(variables, wanted[0])):
+        return [parts]
     if not given and not found[0] and len({posixpath.basename(name) for name in data}) == 1:
         found = [data]
     for name, matches in zip(wanted, found, strict=True):
         if not matches:
-            groups = " Name one in a group as group/name." * any("/" in each for each in data)
+            groups = " Name one in a group as group/name." if any("/" in each for each in data) else ""
             raise FileError(
                 f"has no variable {name!r}: choose one with {option}.{groups} {choices(name, data)}"
             )
@@ -82,25 +93,37 @@ def candidates(variables: Variables, given: Sequence[str], field: str, option: s
     return list(zip(*found, strict=True))
 
 
+def _components(variables: Variables, name: str) -> tuple[str, ...]:
+    """The variables that are the parts of `name`, such as U:0, U:1 and U:2, or Ux and Uy; or none."""
+    pattern = re.compile(rf"{re.escape(name)}[:_ ]?(\d+|[xyzXYZ])")
+    parts = [found for each in variables if (found := pattern.fullmatch(each))]
+    by_place = {
+        int(part[1]) if part[1].isdigit() else "xyz".index(part[1].lower()): part[0] for part in parts
+    }
+    first = min(by_place, default=0)
+    if len(parts) < 2 or first > 1 or sorted(by_place) != list(range(first, first + len(parts))):
+        return ()
+    return tuple(by_place[place] for place in sorted(by_place))
+
+
 def label_array(variables: Variables, names: tuple[str, ...], where: str) -> LabelledArray:
     first = variables[names[0]]
-    units = str(first.attrs.get("units") or "").strip()
+    units = units_of(first)
     for name in names:
         other = variables[name]
         if np.dtype(other.data.dtype).kind not in "fiub":
             raise FileError(f"holds {np.dtype(other.data.dtype)}, not real numbers")
         if (other.dims, tuple(other.data.shape)) != (first.dims, tuple(first.data.shape)):
             raise FileError(f"has {names[0]} and {name} on different axes, so they cannot be stacked")
-        if not same_units(units, other_units := str(other.attrs.get("units") or "")):
+        if not same_units(units, other_units := units_of(other)):
             raise FileError(
                 f"has {names[0]} in {units!r} and {name} in {other_units!r}: a field has one unit"
             )
     dims, shape = first.dims, tuple(first.data.shape)
     sizes = dict(zip(dims, shape, strict=True))
-    linked = first.coordinates if first.coordinates is not None else dict(_linked(variables, names[0]))
     coordinates = [
         read_coordinate(name, each, dims, where)
-        for name, each in linked.items()
+        for name, each in linked_coordinates(variables, names[0]).items()
         if np.dtype(each.data.dtype).kind in "fiuSUOTMm"
         and [sizes.get(dim) for dim in each.dims] == list(each.data.shape)
     ]
@@ -115,14 +138,14 @@ def read_coordinate(name: str, variable: Variable, dims: Sequence[str], where: s
     values, units = _values(variable, where)
     if values.dtype.kind == "U" and role_of(name, variable.attrs) in TEMPORAL:
         values, units = _dates(values)
-    attrs = {**variable.attrs, "units": units}
+    role = role_of(name, {**variable.attrs, "units": units})
     return Coordinate(
         name=name,
         axes=tuple(sorted(axes)),
         values=values.transpose(np.argsort(axes)),
-        units=units,
-        calendar=str(attrs.get("calendar") or "").strip().lower(),
-        role=role_of(name, attrs),
+        units=re.sub(r" since (?![-+\s]*\d).*", "", units),  # "minutes since simulation start" is no date
+        calendar=str(variable.attrs.get("calendar") or "").strip().lower(),
+        role=role,
         primary=variable.dims == (name,),
         origin=where,
     )
@@ -143,7 +166,7 @@ def _values(variable: Variable, where: str) -> tuple[NDArray[Any], str]:
     attrs = {key: value for key, value in variable.attrs.items() if not key.startswith("valid_")}
     plain = Variable(stored, variable.dims, attrs, unwritten=variable.unwritten)
     values = Unpacker(plain).unpack(stored, Findings(""), where)
-    return values.astype(np.float64), str(attrs.get("units") or "").strip()
+    return values.astype(np.float64), units_of(variable)
 
 
 def _dates(texts: NDArray[Any]) -> tuple[NDArray[Any], str]:
@@ -155,11 +178,20 @@ def _dates(texts: NDArray[Any]) -> tuple[NDArray[Any], str]:
     return np.reshape(seconds, texts.shape), SINCE_1970
 
 
-def _linked(variables: Variables, name: str) -> Iterator[tuple[str, Variable]]:
+def units_of(variable: Variable) -> str:
+    """Outside NetCDF, the attribute that holds the units is spelt in several ways."""
+    given = (variable.attrs.get(key) for key in ("units", "Units", "UNITS", "unit", "Unit"))
+    return str(next(filter(None, given), "")).strip()
+
+
+def linked_coordinates(variables: Variables, name: str) -> Variables:
     """A variable's coordinates: those of its dims, those that it lists, and any latitude or longitude."""
     own = variables[name]
+    if own.coordinates is not None:
+        return own.coordinates
     listed = [*filter(is_named, own.dims), *_words(own.attrs.get("coordinates"))]
-    listed += ["Times"] * ("Time" in own.dims)  # where WRF keeps its dates
+    if "Time" in own.dims:
+        listed.append("Times")  # where WRF keeps its dates
     for other, each in variables.items():
         short = posixpath.basename(other)
         if (
@@ -168,10 +200,8 @@ def _linked(variables: Variables, name: str) -> Iterator[tuple[str, Variable]]:
             and role_of(short, each.attrs) in (LATITUDE, LONGITUDE)
         ):
             listed.append(short)
-    for short in dict.fromkeys(listed):
-        found = _nearest(variables, posixpath.dirname(name), short)
-        if found is not None and found is not own:
-            yield posixpath.basename(short), found
+    found = {posixpath.basename(each): _nearest(variables, posixpath.dirname(name), each) for each in listed}
+    return {short: each for short, each in found.items() if each is not None and each is not own}
 
 
 def _nearest(variables: Variables, group: str, name: str) -> Variable | None:

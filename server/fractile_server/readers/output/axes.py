@@ -4,6 +4,7 @@ Options come first, then names and CF attributes. Only the axes that nothing lab
 the order (members, steps, *shape, components).
 """
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,6 +16,12 @@ from fractile_protocol.study import FieldSpec
 from fractile_server.readers.output.arrays import LabelledArray
 from fractile_server.readers.output.findings import Findings
 from fractile_server.readers.variables import FileError, is_named
+
+# These names are too vague to give an axis its role, but they confirm one that is left over for the members.
+_LIKE_MEMBERS = re.compile(
+    r"(.*_)?(run|sample|sim|simulation|model|scenario|case|draw|trial|replicate|seed|experiment)s?(_.*)?|[imn]",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -63,7 +70,7 @@ class AxisMatcher:
         self._cells_by_option()
         self._cells_by_label()
         if not members:
-            members = [self._take(axis) for axis in self._long() if self._roles[axis] == MEMBER]
+            members = [self._take(axis) for axis in self._member_axes(needs_step=step is None)]
         self._cells_by_position()
         if step is None:
             step = self._step_axis()
@@ -81,12 +88,16 @@ class AxisMatcher:
         member = (self._steps,) * (self._steps > 1) + self._wanted
         text = f"has shape {self._array.describe_shape()}, but a member of "
         text += f"{self._findings.field_name!r} has {member}"
-        text += f", and each of its steps {self._wanted}" * (self._steps > 1)
+        if self._steps > 1:
+            text += f", and each of its steps {self._wanted}"
         long = [size for size in self._array.shape if size > 1]
         if all(size == 1 or size in long for size in self._wanted):
-            settings = [("member_dim", "members")] * (self._findings.force is not None)
-            settings += [("step_dim", "steps")] * (self._steps > 1) + [("dims", "cells")]
-            advice = ", ".join(f"those of {what} with {option(key)}" for key, what in settings)
+            settings = [
+                ("member_dim", "members", not self._findings.is_source),
+                ("step_dim", "steps", self._steps > 1),
+                ("dims", "cells", True),
+            ]
+            advice = ", ".join(f"those of {what} with {option(key)}" for key, what, fits in settings if fits)
             text += f". If its axes are in another order, name {advice}"
         return FileError(text)
 
@@ -103,6 +114,17 @@ class AxisMatcher:
         if axis not in self._free:
             raise FileError(f"has its axis {name!r} named for two roles")
         return self._take(axis)
+
+    def _member_axes(self, needs_step: bool) -> list[int]:
+        """The axes that are labelled as members. In signals along (run, sample), the samples are not."""
+        labelled = [axis for axis in self._long() if self._roles[axis] == MEMBER]
+        needed = sum(size > 1 and own not in self._cells for own, size in enumerate(self._wanted))
+        has_time = any(each.role in (TIME, LEAD) for each in self._array.coordinates)
+        needed += needs_step and self._steps > 1 and not has_time
+        is_short = len(self._long()) - len(labelled) < needed
+        if is_short and len(labelled) > 1 and self._array.dims[labelled[-1]].lower() in ("sample", "number"):
+            return labelled[:-1]
+        return labelled
 
     def _cells_by_option(self) -> None:
         given = self._options.dims
@@ -204,7 +226,7 @@ class AxisMatcher:
     def _check_pooling(self, axis: int, step: int | None, where: str) -> None:
         """An axis that is left over holds the members, unless its label says that it does not."""
         name, role = self._array.axis_name(axis), self._roles[axis]
-        if self._findings.force is None:  # a source holds one member
+        if self._findings.is_source:  # a source holds one member
             raise self.misfit()
         starts_forecasts = step is not None and self._roles[step] in TEMPORAL
         is_time = role_of(name) in (TIME, LEAD) or (role in (TIME, LEAD) and not starts_forecasts)
@@ -212,6 +234,12 @@ class AxisMatcher:
             raise self._taken_for("member", axis)
         if role in TEMPORAL:
             self._findings.doubt("starts", f"pool other times: each {name} of {where} is taken for a member")
+        elif is_named(name := self._array.dims[axis]) and not _LIKE_MEMBERS.fullmatch(name):
+            self._findings.warn(
+                "members",
+                f"each {name} of {where} is taken for a member, though nothing in the file says that it is "
+                f"one. If that is meant, --member-dim {name} confirms it.",
+            )
 
     def _taken_for(self, what: str, axis: int) -> FileError:
         name, option = self._array.axis_name(axis), self._findings.option(f"{what}_dim")

@@ -1,11 +1,13 @@
-"""Compares a file's units and coordinates with those expected, and finds the order that makes them agree.
+"""Compares a file's units and coordinates with those expected, and aligns, pools or refuses it.
 
 The study's own labels are expected first. What it leaves open, the first file that has it decides.
 """
 
 import hashlib
 import itertools
-from collections.abc import Iterator, Sequence
+import math
+import re
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -19,26 +21,13 @@ from fractile_protocol.unit_spellings import same_units
 from fractile_server.readers.output.arrays import LabelledArray
 from fractile_server.readers.output.axes import AxisRoles
 from fractile_server.readers.output.findings import Findings
+from fractile_server.readers.output.reordering import Comparison, Reordering, agree, find_order, reordered
 from fractile_server.readers.output.times import in_units_of
 from fractile_server.readers.variables import is_named
 
 _MESH = "the study's mesh"
-_NEAR = 0.01  # the share of the least distance between two coordinates by which a file may be off
+_NUMBERS = re.compile(r"id|(node|cell|element|point)s?([ _]?(id|number|label))?", re.IGNORECASE)
 _SCREEN_HEIGHT = 10.0  # metres. Models give "near-surface" fields at 1.5 or 2 m, and these are pooled.
-
-
-class Reordering(NamedTuple):
-    """Which of a file's cells goes to each of the field's, along some axes taken together."""
-
-    axes: tuple[int, ...]
-    sources: NDArray[np.intp]
-
-    def apply(self, values: NDArray[Any]) -> NDArray[Any]:
-        """`values` has all the field's axes."""
-        front = range(len(self.axes))
-        moved = np.moveaxis(values, self.axes, front)
-        taken = moved.reshape(len(self.sources), -1)[self.sources]
-        return np.moveaxis(taken.reshape(moved.shape), front, self.axes)
 
 
 class _Pair(NamedTuple):
@@ -70,6 +59,7 @@ class CellAligner:
         self._check_units(array.units, where)
         self._check_axes(array, roles, where)
         found = [each for given in array.coordinates if (each := _on_field(given, roles))]
+        self._expect_rising_numbers(found)
         pairs = list(self._pairs(found))
         for pair in pairs:
             self._check_coordinate_units(pair)
@@ -79,7 +69,7 @@ class CellAligner:
         reorderings = list(filter(None, map(self._reorder, groups)))
         paired = {pair.found.name for pair in pairs}
         new = [each for each in found if each.name not in paired and each.role != COMPONENT]
-        self._labels.coordinates += [self._reordered(each, reorderings) for each in new]
+        self._labels.coordinates += [reordered(each, reorderings, self._shape) for each in new]
         return reorderings
 
     def _check_units(self, units: str, where: str) -> None:
@@ -105,6 +95,21 @@ class CellAligner:
                 self._findings.refuse("axes", cause)
             labels.dims[own] = labels.dims[own] or name
             labels.roles[own] = labels.roles[own] or array.role(axis)
+
+    def _expect_rising_numbers(self, found: list[Coordinate]) -> None:
+        """A mesh's values go by the numbers of nodes or elements, so a file that gives these is sorted."""
+        mesh = self._spec.mesh
+        if not mesh or mesh.order == "file" or any(each.axes and each.role in DIRECTIONS for each in found):
+            return
+        known = {each.name for each in self._labels.coordinates}
+        for each in found:
+            if (
+                each.axes == (0,)
+                and not each.is_text
+                and _NUMBERS.fullmatch(each.name)
+                and each.name not in known
+            ):
+                self._labels.coordinates.append(replace(each, values=np.sort(each.values), primary=True))
 
     def _pairs(self, found: list[Coordinate]) -> Iterator[_Pair]:
         """Each expected coordinate, with the file's counterpart of it."""
@@ -133,7 +138,7 @@ class CellAligner:
             self._differ(pair, cause)
 
     def _check_level(self, pair: _Pair) -> None:
-        if _agree(pair.expected, pair.found.values, pair.expected.values).all():
+        if agree(pair.expected, pair.found.values, pair.expected.values).all():
             return
         cause = _difference(pair, pair.found.values, pair.expected.values)
         is_screen = all(not c.is_text and c.units == "m" and abs(c.values) <= _SCREEN_HEIGHT for c in pair)
@@ -143,27 +148,25 @@ class CellAligner:
             self._pool(pair, cause)
 
     def _reorder(self, group: list[_Pair]) -> Reordering | None:
-        """For coordinates that share axes."""
+        """Align coordinates that share axes, and report those that still differ."""
         axes = tuple(sorted({axis for pair in group for axis in pair.axes}))
         shape = [self._shape[axis] for axis in axes]
-        spread = {pair: [_spread(each, axes, shape) for each in pair] for pair in group}
-
-        def differing(pairs: list[_Pair], index: Any) -> list[_Pair]:
-            return [p for p in pairs if not _agree(p.expected, spread[p][1][index], spread[p][0]).all()]
-
-        deciding = [pair for pair in group if pair.must_agree] or group
-        index = None
-        if differing(deciding, ...):
-            tries = itertools.chain(_flips(shape), _nearest({pair: spread[pair] for pair in deciding}))
-            index = next((each for each in tries if not differing(deciding, each)), None)
-        order = ... if index is None else index
-        for pair in differing(group, order):
-            expected, found = spread[pair]
-            self._differ(pair, _difference(pair, found[order].reshape(shape), expected.reshape(shape)))
-        if index is None:
+        compared = {pair: Comparison.of(*pair, axes, shape) for pair in group}
+        fixed = [pair for pair in group if pair.must_agree]
+        # Of a renumbered mesh only the positions agree, and of one that has moved only the numbers.
+        positions = [pair for pair in group if pair.expected.role in DIRECTIONS]
+        others = [pair for pair in group if pair not in positions]
+        tries = [fixed] if fixed else [group, positions, others] if positions and others else [group]
+        orders = (find_order([compared[pair] for pair in pairs], shape) for pairs in tries)
+        unchanged = np.arange(math.prod(shape))
+        order = next((each for each in orders if each is not None), unchanged)
+        for pair, (_, expected, found) in compared.items():
+            if not compared[pair].holds(order):
+                self._differ(pair, _difference(pair, found[order].reshape(shape), expected.reshape(shape)))
+        if np.array_equal(order, unchanged):
             return None
-        key = hashlib.sha256(repr(axes).encode() + index.tobytes()).digest()
-        return self._reorderings.setdefault(key, Reordering(axes, index))
+        key = hashlib.sha256(repr(axes).encode() + order.tobytes()).digest()
+        return self._reorderings.setdefault(key, Reordering(axes, order))
 
     def _differ(self, pair: _Pair, cause: str) -> None:
         if pair.must_agree:
@@ -175,17 +178,6 @@ class CellAligner:
         self._findings.doubt("coordinates", f"pool files whose coordinates differ: {cause}")
         if pair.expected.name not in self._labels.mixed:
             self._labels.mixed.append(pair.expected.name)
-
-    def _reordered(self, coordinate: Coordinate, reorderings: list[Reordering]) -> Coordinate:
-        moves = [each for each in reorderings if set(each.axes) & set(coordinate.axes)]
-        if not moves:
-            return coordinate
-        axes = tuple(sorted({*coordinate.axes, *(axis for each in moves for axis in each.axes)}))
-        shape = [self._shape[axis] for axis in axes]
-        values = _spread(coordinate, axes, shape).reshape(shape)
-        for move in moves:
-            values = Reordering(tuple(map(axes.index, move.axes)), move.sources).apply(values)
-        return replace(coordinate, axes=axes, values=values)
 
 
 def _declared_coordinates(geometry: Geometry) -> Iterator[Coordinate]:
@@ -244,56 +236,8 @@ def _groups(pairs: list[_Pair]) -> list[list[_Pair]]:
     return [sorted(group, key=lambda pair: not pair.must_agree) for group in groups]
 
 
-def _spread(coordinate: Coordinate, axes: Sequence[int], shape: Sequence[int]) -> NDArray[Any]:
-    """A coordinate's value at each position along `axes`, flat."""
-    own = [size if axis in coordinate.axes else 1 for axis, size in zip(axes, shape, strict=True)]
-    return np.broadcast_to(coordinate.values.reshape(own), shape).ravel()
-
-
-def _agree(known: Coordinate, found: NDArray[Any], expected: NDArray[Any]) -> NDArray[np.bool_]:
-    if "U" in (found.dtype.kind, expected.dtype.kind):
-        return np.asarray(found.astype(str) == expected.astype(str))
-    finite = known.values[np.isfinite(known.values)]
-    if known.primary and finite.size > 1:
-        tolerance = _NEAR * np.diff(np.sort(finite)).min()
-    else:  # files round their coordinates to single precision, or to six digits of text
-        size, span = np.abs(finite).max(initial=1e-6), np.ptp(finite) if finite.size else 0.0
-        tolerance = max(min(1e-5 * size, 1e-3 * span), 1e-6 * size)
-    apart = found - expected
-    if known.role == LONGITUDE:
-        apart = (apart + 180) % 360 - 180
-    return np.asarray(~(np.abs(apart) > tolerance))  # a gap in a coordinate agrees with anything
-
-
-def _flips(shape: list[int]) -> Iterator[NDArray[np.intp]]:
-    """The orders with some axes reversed. These also serve grids on which some points coincide."""
-    index = np.arange(np.prod(shape)).reshape(shape)
-    for count in range(1, len(shape) + 1):
-        for axes in itertools.combinations(range(len(shape)), count):
-            yield np.flip(index, axes).ravel()
-
-
-def _nearest(spread: dict[_Pair, list[NDArray[Any]]]) -> Iterator[NDArray[np.intp]]:
-    """The order that gives each cell the file's nearest, unless that would give two cells the same."""
-    from scipy.spatial import KDTree
-
-    columns = []
-    for pair, sides in spread.items():
-        if pair.expected.is_text or pair.found.is_text:
-            both = np.unique(np.stack([side.astype(str) for side in sides]), return_inverse=True)[1]
-            columns.append(both.reshape(2, -1))
-        elif pair.expected.role == LONGITUDE:
-            columns += [np.degrees(turn(np.radians(sides))) for turn in (np.cos, np.sin)]
-        else:
-            columns.append(np.stack(sides))
-    expected, found = np.nan_to_num(np.stack(columns, axis=-1), posinf=0, neginf=0)
-    index = np.asarray(KDTree(found).query(expected)[1], dtype=np.intp)
-    if len(np.unique(index)) == len(index):
-        yield index
-
-
 def _difference(pair: _Pair, found: NDArray[Any], expected: NDArray[Any]) -> str:
-    at = np.unravel_index(np.argmin(_agree(pair.expected, found, expected)), found.shape)
+    at = np.unravel_index(np.argmin(agree(pair.expected, found, expected)), found.shape)
     own, other = (
         repr(str(each[at])) if each.dtype.kind == "U" else f"{each[at]:.8g}" for each in (found, expected)
     )

@@ -11,7 +11,8 @@ class Findings:
     """Each kind of finding has a key. Only the first of a kind is kept, so that many files say it once."""
 
     field_name: str
-    force: bool | None = False  # whether --force was given; None where there is no such option
+    force: bool = False  # whether --force was given
+    is_source: bool = False  # whether the files are a field's `source`, and not given to `fractile push`
     warnings: dict[str, str] = field(default_factory=dict)  # for whoever runs the command
     doubts: dict[str, str] = field(default_factory=dict)  # these concern the maps, and stay with the study
     masked: Counter[str] = field(default_factory=Counter)  # the number of values, by reason
@@ -25,7 +26,7 @@ class Findings:
 
     def refuse(self, key: str, cause: str) -> None:
         """Raise for labels that are at odds with the study's. With --force, only warn."""
-        if self.force is None:
+        if self.is_source:
             raise UsageError(cause)
         if not self.force:
             raise UsageError(f"{cause}. Nothing was sent. If that is as it should be, give --force.")
@@ -33,7 +34,7 @@ class Findings:
 
     def option(self, key: str) -> str:
         """How the user gives a setting: as an option of the command, or as a key of the field's source."""
-        return f"source.{key}" if self.force is None else f"--{key.replace('_', '-')}"
+        return f"source.{key}" if self.is_source else f"--{key.replace('_', '-')}"
 
     def lines(self) -> list[str]:
         return [f"Warning: {text}" for text in (*self.doubts.values(), *self.warnings.values())]

@@ -60,6 +60,9 @@ class Unpacker:
         for key in "_FillValue", "missing_value":
             for given in self._numbers(key):
                 found = raw == self._as_stored(given)
+                if raw.dtype == np.float64 and (abs(given) > 2**24 or given % 1):
+                    # The values or the attribute may have passed through single precision.
+                    found |= np.isclose(raw, float(given), rtol=2**-23, atol=0)
                 if self._is_packed and raw.dtype.kind in "iu" and not _can_hold(raw.dtype, given):
                     found |= np.abs(values - given) < self._half_step  # so it is in unpacked units
                 yield f"equal to {key} ({given:g})", found
@@ -67,8 +70,8 @@ class Unpacker:
             yield UNWRITTEN, raw == self._unwritten
         if self._fill_value is not None:
             yield f"equal to the fill value that was given ({self._fill_value:g})", values == self._fill_value
-        if raw.dtype.kind == "f":
-            yield "NaN or infinite in the file", ~np.isfinite(raw)
+        if raw.dtype.kind == "f":  # infinities stay, since they show the study that a member has diverged
+            yield "NaN in the file", np.isnan(raw)
 
     def _outside(self, raw: NDArray[Any], values: NDArray[Any], written: Mask) -> tuple[str, Mask] | None:
         """The values beyond the variable's valid range, if it has one."""

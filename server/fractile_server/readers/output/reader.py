@@ -1,10 +1,8 @@
 """Takes output files through every check, and then reads them as members of a field, a step at a time."""
 
 import math
-import re
-from collections import OrderedDict
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,17 +13,15 @@ from numpy.typing import NDArray
 from fractile._shared.geometry import Geometry
 from fractile._shared.labels import Labels
 from fractile_protocol.errors import UsageError
-from fractile_server.readers.formats import format_of
 from fractile_server.readers.output.arrays import LabelledArray, Variables, candidates, label_array
 from fractile_server.readers.output.axes import AxisMatcher, AxisOptions, AxisRoles
-from fractile_server.readers.output.cells import CellAligner, Reordering
+from fractile_server.readers.output.cells import CellAligner
+from fractile_server.readers.output.files import OpenFiles, natural_order
 from fractile_server.readers.output.findings import Findings
 from fractile_server.readers.output.packing import UNWRITTEN, Unpacker
+from fractile_server.readers.output.reordering import Reordering
 from fractile_server.readers.output.steps import Records, StepAligner, records_of
-from fractile_server.readers.variables import LIBRARY_LOCK, FileError, Request, blaming
-
-_OPEN_FILES = 32
-_OPEN_BYTES = 256 << 20  # of files in formats that are held in memory while they are open
+from fractile_server.readers.variables import FileError, Request
 
 
 @dataclass(frozen=True)
@@ -36,7 +32,8 @@ class ReadOptions:
     variables: tuple[str, ...] = ()
     axes: AxisOptions = AxisOptions()  # noqa: RUF009 (it is frozen)
     fill_value: float | None = None
-    force: bool | None = False  # see `Findings`
+    force: bool = False
+    is_source: bool = False  # a source holds one whole member, and has keys in place of options
     folder: Path | None = None  # messages name files from here
 
 
@@ -71,14 +68,18 @@ class OutputReader:
     def __init__(self, options: ReadOptions, geometry: Geometry, labels: Labels | None = None) -> None:
         self._options, self._geometry, self._spec = options, geometry, geometry.spec
         self.labels = labels or Labels()
-        self.findings = Findings(options.field, options.force)
+        self.findings = Findings(options.field, options.force, options.is_source)
         self._cells = CellAligner(geometry, self.labels, self.findings)
         self._steps = StepAligner(geometry, options.axes.step, self.labels, self.findings)
-        self._open: OrderedDict[Path, tuple[Variables, str, ExitStack, int]] = OrderedDict()
+        names, spec = options.variables or (options.field,), geometry.spec
+        self._files = OpenFiles(Request(names, spec.dims or (), flat=len(spec.shape) < 2), options.folder)
 
     def members(self, paths: Sequence[Path]) -> list[Member]:
         """Every member of files that each hold whole members. Nothing is read but labels."""
         files = [self._check(path) for path in paths]
+        for path, count in Counter(paths).items():
+            if count > 1:
+                self.findings.warn("twice", f"{path} is given {count} times, and counts as often")
         # The longest come first, since a shorter member is placed by the times of a whole one.
         longest = sorted(range(len(files)), key=lambda at: -files[at].records.length)
         steps = {at: self._steps.align([files[at].records]) for at in longest}
@@ -101,12 +102,11 @@ class OutputReader:
             yield step, self._read_record(*records[at], member.position)
 
     def close(self) -> None:
-        while self._open:
-            self._close_oldest()
+        self._files.close()
 
     def _check(self, path: Path) -> CheckedFile:
-        where = self._name(path)
-        with self._variables(path) as variables:
+        where = self._files.name(path)
+        with self._files.variables(path) as variables:
             array, roles = self._choose(variables, where)
             unpackers = [Unpacker(variables[name], self._options.fill_value) for name in array.names]
             for warning in filter(None, (variables[name].check() for name in array.names)):
@@ -124,7 +124,8 @@ class OutputReader:
         name = array.names[0].rpartition("/")[2]
         self.labels.variable = first = self.labels.variable or name
         if name not in (first, "") and not self._options.variables:
-            self.findings.warn("variable", f"{where} holds {name!r}, where the first file held {first!r}")
+            cause = f"{where} holds {name!r}, where the first file held {first!r}"
+            self.findings.doubt("variable", f"may pool different quantities: {cause}")
 
     def _choose(self, variables: Variables, where: str) -> tuple[LabelledArray, AxisRoles]:
         """The variable that is meant. Of several by that name, it is the only one that fits the field."""
@@ -155,7 +156,7 @@ class OutputReader:
         index = [slice(None) if axis in roles.cells else at.get(axis, 0) for axis in range(len(file.shape))]
         chosen: Any = index.pop() if len(file.names) > 1 else 0  # among the stacked variables
         unwritten = self.findings.masked[UNWRITTEN]
-        with self._variables(file.path) as variables:
+        with self._files.variables(file.path) as variables:
             parts = [
                 file.unpackers[n].unpack(
                     variables[file.names[n]].data[tuple(index) or ...], self.findings, where
@@ -163,7 +164,7 @@ class OutputReader:
                 for n in np.atleast_1d(np.arange(len(file.names))[chosen])
             ]
         values = np.stack(parts, axis=-1) if isinstance(chosen, slice) else parts[0]
-        if self._options.force is None and self.findings.masked[UNWRITTEN] - unwritten == values.size > 1:
+        if self._options.is_source and self.findings.masked[UNWRITTEN] - unwritten == values.size > 1:
             raise UsageError(f"{where} is cut short: its step number {record + 1} was never written")
         present = [axis for axis in roles.cells if axis is not None]
         values = values.transpose(np.argsort(np.argsort(present))).reshape(self._spec.array_shape)
@@ -171,65 +172,17 @@ class OutputReader:
             values = reordering.apply(values)
         return values
 
-    @contextmanager
-    def _variables(self, path: Path) -> Iterator[Variables]:
-        """A file's variables, for use within the block. The files that were used last stay open."""
-        with LIBRARY_LOCK:
-            if path not in self._open:
-                self._open_file(path)
-            self._open.move_to_end(path)
-            variables, format_name, _, _ = self._open[path]
-            with blaming(self._name(path), format_name):
-                yield variables
-
-    def _open_file(self, path: Path) -> None:
-        while len(self._open) >= _OPEN_FILES or sum(size for *_, size in self._open.values()) > _OPEN_BYTES:
-            self._close_oldest()
-        with blaming(self._name(path)):
-            reader = format_of(path)
-        names = self._options.variables or (self._options.field,)
-        request = Request(names, self._spec.dims or (), flat=len(self._spec.shape) < 2)
-        closing = ExitStack()
-        with blaming(self._name(path), reader.NAME):
-            variables = closing.enter_context(reader.open_file(path, request))
-        size = sum(each.data.nbytes for each in variables.values() if type(each.data) is np.ndarray)
-        self._open[path] = variables, reader.NAME, closing, size
-
-    def _close_oldest(self) -> None:
-        with LIBRARY_LOCK:
-            self._open.popitem(last=False)[1][2].close()
-
-    def _name(self, path: Path) -> str:
-        return str(path.relative_to(self._options.folder) if self._options.folder else path)
-
-
-def natural_order(paths: Sequence[Path]) -> list[Path]:
-    """Sorted with the numbers in their names taken as numbers.
-
-    >>> [str(path) for path in natural_order([Path("t_10.csv"), Path("t_0.5.csv"), Path("t_0.25.csv")])]
-    ['t_0.25.csv', 't_0.5.csv', 't_10.csv']
-    """
-    # If "a.1.1" and "a.1.10" are both there, the point is no decimal point.
-    for number in r"(\d+(?:\.\d+)?(?:[eE][-+]\d+)?)", r"(\d+)":
-        keys = {
-            path: tuple(
-                float(part) if at % 2 else part for at, part in enumerate(re.split(number, str(path)))
-            )
-            for path in paths
-        }
-        if len(set(keys.values())) == len(keys):
-            break
-    return sorted(paths, key=lambda path: (keys[path], path))
-
 
 def _describe(array: LabelledArray, roles: AxisRoles, reorderings: list[Reordering]) -> str:
     def names(axes: Sequence[int | None]) -> str:
         return ", ".join(array.axis_name(axis) for axis in axes if axis is not None)
 
-    parts = [] if roles.members else ["one member a file"]
-    if array.names[0]:
-        parts.append(f"variable {', '.join(array.names)} with cells along ({names(roles.cells)})")
-    parts += [f"members along axis {names(roles.members)}"] * bool(roles.members)
-    parts += [f"steps along axis {names([roles.step])}"] * (roles.step is not None)
     moved = [roles.cells[axis] for each in reorderings for axis in each.axes]
-    return ", ".join(parts + [f"reordered along {names(moved)} to match"] * bool(moved))
+    parts = [
+        (not roles.members, "one member a file"),
+        (array.names[0], f"variable {', '.join(array.names)} with cells along ({names(roles.cells)})"),
+        (roles.members, f"members along axis {names(roles.members)}"),
+        (roles.step is not None, f"steps along axis {names([roles.step])}"),
+        (moved, f"reordered along {names(moved)} to match"),
+    ]
+    return ", ".join(text for applies, text in parts if applies)

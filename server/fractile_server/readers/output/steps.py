@@ -121,7 +121,7 @@ class StepAligner:
         return None
 
     def _in_order(self, times: NDArray[np.generic], where: str) -> Places:
-        if len(times) < len(self._steps) and self._findings.force is None:  # a source needs every step
+        if len(times) < len(self._steps) and self._findings.is_source:  # a source needs every step
             name = self._findings.field_name
             raise UsageError(
                 f"{where} is cut short: it has {len(times):,} of the {len(self._steps):,} steps of {name!r}"
@@ -138,6 +138,9 @@ class StepAligner:
         return np.argsort(np.argsort(times))
 
     def _by_name(self, names: list[str], where: str) -> Places:
+        if self._declared:
+            cause = f"{where} labels them with text, such as {names[0]!r}, and not with numbers or ISO dates"
+            self._doubt_order(cause)
         known = self._labels.step_names
         if len(known) == len(self._steps) and set(names) <= set(known):
             position = {name: at for at, name in enumerate(known)}
@@ -184,12 +187,13 @@ class StepAligner:
         # Dates cannot contradict durations, and bare numbers may just count the records.
         is_unclear = times.is_dated != declared.is_dated or not declared.units or _counts_records(times)
         if whole and (is_near or (is_unclear and bool(times.units or _counts_records(times)))):
-            self._findings.doubt(
-                "times", f"were matched to the steps by their order, not their times: {cause}"
-            )
+            self._doubt_order(cause)
         else:
             self._findings.refuse("times", cause)
         return self._in_order(times.values, where)
+
+    def _doubt_order(self, cause: str) -> None:
+        self._findings.doubt("times", f"were matched to the steps by their order, not their times: {cause}")
 
     def _with_calendar(self, declared: Coordinate, times: Coordinate, where: str) -> Coordinate:
         """A study that names no calendar takes that of its first file."""
