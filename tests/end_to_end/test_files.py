@@ -17,8 +17,9 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
 import mesh_files
-from fractile import UsageError
+from fractile import Study, UsageError
 from fractile._shared.labels import Coordinate, Labels
+from fractile_protocol.labels_token import labels_token
 from fractile_protocol.study import FieldSpec
 from fractile_server.cli.push import push
 from fractile_server.readers.output.reader import ReadOptions
@@ -72,6 +73,9 @@ valid_range = [0, 100]
 [fields.hindcast]
 shape = [2]
 steps = 2
+
+[fields.secured]
+shape = [2]
 
 [fields.raced]
 shape = [2]
@@ -138,10 +142,32 @@ def test_inside_a_member_the_id_and_inputs_come_from_the_environment(server, tmp
         push(sorted(tmp_path.glob("*.csv")), "own")
     assert [each["inputs"] for each in server.study.members() if each["member"] == 41] == [{"K": 2.5}]
     assert server.study.series("own", 0, "mean").tolist() == [9, 10]
-    np.save(tmp_path / "more.npy", np.multiply.outer([500, 20], np.ones((2, 2))))
+    np.save(tmp_path / "more.npy", np.multiply.outer([500, 20, np.inf], np.ones((2, 2))))
     server.send("own", tmp_path / "more.npy", first_member=50)
-    assert "members 50 have diverged" in capsys.readouterr().err
+    assert "members 50, 52 have diverged" in capsys.readouterr().err
     assert server.study.series("own", 0, "mean").tolist() == [14.5, 15]
+
+
+def test_members_without_the_full_token_leave_labels_and_warnings(server, tmp_path, monkeypatch):
+    for name, value in server.env.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.delenv("FRACTILE_TOKEN")
+    for member, x in enumerate([[1, 2], [2, 1]]):
+        monkeypatch.setenv("FRACTILE_MEMBER", str(member))
+        push([write(tmp_path / "a\nb.nc", [x], "time x", {"x": x, "time": ([member], MONTHS)})], "secured")
+    assert server.study.statistic("secured", "mean").tolist() == [1, 2]
+    assert any("'secured' pool other times" in line for line in server.study.info()["warnings"])
+
+    def status(method, path, token, **body):
+        return server.http.request(
+            method, path, json=body, headers={"Authorization": f"Bearer {token}"}
+        ).status_code
+
+    own, doubts = labels_token(server.env["FRACTILE_CLIENT_KEY"]), "/v1/fields/secured/labels/doubts"
+    assert status("POST", doubts, server.env["FRACTILE_READ_TOKEN"], kind="times", text="a") == 403
+    assert status("POST", doubts, own, kind="times", text="") == 422
+    assert status("POST", "/v1/notes", own, key="a", text="a") == 401
+    assert status("GET", "/v1/fields/secured/labels", own) == 401
 
 
 def test_labels_are_replaced_only_by_whoever_has_seen_them(server):
@@ -191,13 +217,14 @@ def test_exports_keep_calendars_and_curvilinear_coordinates(server, tmp_path, na
                 assert mean.nav_lon.standard_name == "longitude"
 
 
-def test_vtk_exports_have_vectors_and_curvilinear_grids(server, tmp_path):
+def test_vtk_exports_have_vectors_and_curvilinear_grids(server, tmp_path, capsys):
     def load(name):
         reader = vtkXMLGenericDataObjectReader(file_name=str(tmp_path / "a.vtk" / name))
         reader.Update()
         return reader.GetOutput()
 
     export(server.study, tmp_path / "a.vtk", fields=["flow", "ocean"])
+    assert "give them negative volumes" in capsys.readouterr().err
     flow, ocean = load("flow/000000.vtu"), load("ocean/000000.vts")
     mean = flow.GetCellData().GetArray("flow_mean")
     assert_allclose(vtk_to_numpy(mean), np.pad(FLOW.mean(axis=0), [(0, 0), (0, 1)]))
@@ -207,27 +234,32 @@ def test_vtk_exports_have_vectors_and_curvilinear_grids(server, tmp_path):
     assert ocean.GetNumberOfCells() == 2
 
 
-def cf_errors(path):
+def check_cf(path):
     checker = shutil.which("compliance-checker", path=Path(sys.executable).parent)
     if not checker:
         pytest.skip("compliance-checker is not installed")
-    report = path.with_suffix(".json")
-    subprocess.run([checker, "-t", "cf:1.11", "-f", "json", "-o", report, path], capture_output=True)
-    checks = json.loads(report.read_text())["cf:1.11"]["high_priorities"]
-    assert len(checks) > 5
-    return [message for check in checks for message in check["msgs"]]
+    result = subprocess.run([checker, "-t", "cf:1.11", path], capture_output=True, text=True)
+    assert (result.returncode, "All tests passed" in result.stdout) == (0, True), result.stdout
 
 
-def test_the_cf_checker_finds_no_error(server, tmp_path):
+def test_the_cf_checker_passes_an_export(server, tmp_path):
     export(server.study, tmp_path / "a.nc", fields=["air", "ocean", "ice", "flow"])
     with netCDF4.Dataset(tmp_path / "a.nc") as file:
         assert file["air_mean"].dimensions[-2:] == ("lat", "lon")
-    assert cf_errors(tmp_path / "a.nc") == []
+    check_cf(tmp_path / "a.nc")
+    with xarray.open_dataset(tmp_path / "a.nc") as stored:
+        assert_allclose(stored.flow_mean.sel(component="v"), FLOW[..., 1].mean(axis=0))
 
 
-def test_the_cf_checker_finds_no_error_in_the_demo(tmp_path):
+def test_the_demo_passes_the_cf_checker_and_exports_its_flags_in_every_format(tmp_path):
     assert command("demo", "--folder", tmp_path / "demo", "--members", 30).returncode == 0
-    assert cf_errors(tmp_path / "demo" / "results.nc") == []
+    check_cf(tmp_path / "demo" / "results.nc")
+    for name in "a.zarr", "a.vtk":
+        export(Study(tmp_path / "demo" / "state"), tmp_path / name)
+    with xarray.open_dataset(tmp_path / "a.zarr") as stored:
+        flags = {name: each.flag_masks for name, each in stored.items() if "flag_masks" in each.attrs}
+    maps = json.loads((tmp_path / "a.vtk" / "provenance.json").read_text())["maps"]
+    assert flags and all(maps[name]["flag_masks"] == masks for name, masks in flags.items())
 
 
 RENDER = """

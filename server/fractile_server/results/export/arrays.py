@@ -29,9 +29,13 @@ def write_netcdf(results: Results, path: Path) -> str:
             for dim, size in layout.sizes.items():
                 file.createDimension(dim, size)
             for name, dims, values, attrs in _constants(layout):
-                kind: Any = str if values.dtype.kind == "U" else values.dtype
-                stored = file.createVariable(name, kind, dims)
-                stored[:] = values
+                if values.dtype.kind == "U" and dims == (name,):
+                    stored = _write_characters(file, name, values)
+                else:
+                    stored = file.createVariable(
+                        name, str if values.dtype.kind == "U" else values.dtype, dims
+                    )
+                    stored[...] = values
                 stored.setncatts(attrs)
             for variable in layout.variables:
                 fill = np.nan if variable.dtype is np.float64 else None
@@ -45,6 +49,22 @@ def write_netcdf(results: Results, path: Path) -> str:
     except RuntimeError as error:  # how netCDF4 reports a full disk
         raise OSError(f"{error}. Is the disk full?") from None
     return str(provenance["warnings"])
+
+
+def _write_characters(file: Any, dim: str, labels: NDArray[Any]) -> Any:
+    """The text labels of a dim, as rows of characters.
+
+    As strings they would be a coordinate variable, which CF wants to be numeric. xarray reads both alike.
+    """
+    encoded = np.char.encode(labels, "utf-8")
+    length = f"string{encoded.itemsize}"
+    while length in file.dimensions:
+        length += "_"
+    file.createDimension(length, encoded.itemsize)
+    stored = file.createVariable(dim, "S1", (dim, length))
+    stored[...] = encoded.view("S1").reshape(len(labels), -1)
+    stored.setncattr("_Encoding", "utf-8")
+    return stored
 
 
 def write_zarr(results: Results, path: Path) -> str:
@@ -70,8 +90,8 @@ def write_zarr(results: Results, path: Path) -> str:
 
     for name, dims, values, attrs in _constants(layout):
         stored = create(name, dims, values.dtype, _chunks(values.shape), None)
-        stored[:] = values
-        stored.update_attributes({key: np.asarray(value).tolist() for key, value in attrs.items()})
+        stored[...] = values
+        stored.update_attributes(_as_json(attrs))
     arrays: dict[Variable, Any] = {}
     for variable, index, values in layout.blocks():
         if variable not in arrays:
@@ -81,11 +101,15 @@ def write_zarr(results: Results, path: Path) -> str:
             )
         arrays[variable][index] = values
     for variable, stored in arrays.items():
-        stored.update_attributes(layout.attributes(variable))
+        stored.update_attributes(_as_json(layout.attributes(variable)))
     provenance = layout.provenance()
     group.update_attributes(provenance)
     zarr.consolidate_metadata(path, zarr_format=2)
     return str(provenance["warnings"])
+
+
+def _as_json(attrs: dict[str, Any]) -> dict[str, Any]:
+    return {key: np.asarray(value).tolist() for key, value in attrs.items()}
 
 
 def _constants(layout: DatasetLayout) -> Iterator[tuple[str, tuple[str, ...], NDArray[Any], dict[str, Any]]]:

@@ -21,10 +21,15 @@ from fractile_server.results.export.vtk_grids import Array, Grid, grid_of
 _TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
 _HEAD = '<VTKFile type="{}" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
 _SINGLE = 'NumberOfTuples="1" format="ascii"'
+_WEDGES = (13, 26, 31, 32)
+_WEDGE_WARNING = (
+    "the mesh has wedges, which are written as VTK 9.7 orders them. Earlier versions, as in ParaView 5, draw "
+    "them correctly but give them negative volumes, so their integrals over the mesh are wrong."
+)
 
 
 def write_vtk(results: Results, path: Path) -> str:
-    """Write a folder with a series for each field, and return the warnings that it holds."""
+    """Write a folder with a series for each field, and return the warnings about it."""
     grids = [grid_of(field) for field in results.fields]
     path.mkdir()
     caveats = results.tallies() | {"warnings": "\n".join(results.warnings())}
@@ -41,8 +46,11 @@ def write_vtk(results: Results, path: Path) -> str:
         for field in results.fields
         for _, variable in field.columns()
     }
-    (path / "provenance.json").write_text(json.dumps(provenance | {"maps": maps}, indent=2))
-    return str(provenance["warnings"])
+    text = json.dumps(provenance | {"maps": maps}, indent=2, default=lambda array: array.tolist())
+    (path / "provenance.json").write_text(text)
+    meshes = [field.geometry.mesh for field in results.fields]
+    has_wedges = any(mesh and np.isin(mesh.types, _WEDGES).any() for mesh in meshes)
+    return "\n".join(filter(None, [provenance["warnings"], _WEDGE_WARNING if has_wedges else ""]))
 
 
 class _Series:
