@@ -1,11 +1,11 @@
 """What a `Study` prints: its members, fields, inputs and warnings, as text or as HTML."""
 
-import html
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from fractile._http import Client
+from fractile._shared.markup import card
 from fractile_protocol.errors import FractileError
 
 Row = tuple[str, str]
@@ -39,29 +39,19 @@ class Summary:
         return "\n".join("".join(c if c.isprintable() else " " for c in line) for line in lines)
 
     def html(self) -> str:
-        escape, left = html.escape, 'style="text-align:left;vertical-align:baseline;padding:0.2em 0.6em"'
-        link = f' <a href="{escape(self.url)}" target="_blank">Open the dashboard</a>' if self.url else ""
-        warnings = "".join(
-            f'<p style="border-left:4px solid #d97706;padding-left:0.6em"><b>Warning:</b> {escape(line)}</p>'
-            for line in self.warnings
-        )
-        rows = "".join(
-            f"<tr><th {left}>{'' if index else heading}</th><td {left}><code>{escape(name)}</code></td>"
-            f"<td {left}>{escape(words)}</td></tr>"
+        rows = [
+            ("" if index else heading, *row)
             for heading, table in self.tables.items()
-            for index, (name, words) in enumerate(table)
-        )
-        # These classes keep MathJax from reading a name with dollar signs as a formula.
-        return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><p><b>Study {escape(self.title)}</b>: '
-            f"{escape(self.members)}.{link}</p>{warnings}<table>{rows}</table></div>"
-        )
+            for index, row in enumerate(table)
+        ]
+        return card(f"Study {self.title}", self.members, rows, self.warnings, self.url)
 
 
 def summarise(client: Client) -> Summary:
     """It never raises, so that a study can be printed whatever has become of its server."""
     try:
         info = client.request("GET", "/v1/study", timeout=_TIMEOUT).json()
+        members = _members(info["progress"], _controls_only(client, info))
     except FractileError as error:
         return Summary(f"at {client.url or client.folder}", str(error))
     except RuntimeError:
@@ -78,16 +68,27 @@ def summarise(client: Client) -> Summary:
         if len(rows) > _MOST_ROWS:
             rows[_MOST_ROWS - 1 :] = [("...", f"and {len(rows) - _MOST_ROWS + 1:,} more")]
     filled = {heading: rows for heading, rows in tables.items() if rows}
-    return Summary(repr(info["name"]), _members(info["progress"]), client.url, filled, _warnings(info))
+    return Summary(repr(info["name"]), members, client.url, filled, _warnings(info))
 
 
-def _members(progress: Mapping[str, Any]) -> str:
-    done, planned = progress["done"], progress["planned"]
-    if done is None:
+def _controls_only(client: Client, info: Mapping[str, Any]) -> int:
+    """How many of the members that are done ran nothing but controls."""
+    if not (info["progress"]["done"] and any(f["controls"] for f in info["definition"]["fields"].values())):
+        return 0
+    states = client.request("GET", "/v1/members/states", timeout=_TIMEOUT).json()
+    return sum(last - first + 1 for first, last in states["controls_only"])
+
+
+def _members(progress: Mapping[str, Any], controls_only: int) -> str:
+    if progress["done"] is None:
         return "a worker is down"
+    done, planned = max(progress["done"] - controls_only, 0), progress["planned"]
     words = [
-        f"{done:,} of {planned:,} members done" if planned and done <= planned else f"{done:,} members done"
+        f"{done:,} of {planned:,} members done"
+        if planned and done <= planned
+        else f"{done:,} member{'s' * (done != 1)} done"
     ]
+    words += [f"{controls_only:,} more with controls alone"] if controls_only else []
     words += [f"{progress[key]:,} {key}" for key in ("running", "diverged", "excluded") if progress.get(key)]
     if skipped := progress["tallies"]["skipped"]:
         words.append(f"{skipped:,} NaN or infinite value(s) skipped")
