@@ -38,9 +38,10 @@ def propagate(
     """Run `model` on inputs drawn from their laws, and return the maps. No process is left running.
 
     >>> from scipy import stats
-    >>> study = propagate(lambda K: [K, K + 1], {"K": stats.uniform(0, 1)}, 1000)  # doctest: +SKIP
-    >>> study.quantiles("output", orders=0.5).round(1)  # doctest: +SKIP
-    array([[0.5, 1.5]])
+    >>> laws = {"K": stats.uniform(0, 1)}
+    >>> study = propagate(lambda K: [K, K + 1], laws, members=64, design="sobol", progress=False)
+    >>> study.statistic("output", "mean").round(1)
+    array([0.5, 1.5])
 
     Args:
         model: It is called with the inputs by name, and with `member` if it has that parameter. It returns an
@@ -84,7 +85,7 @@ def serve(
 ) -> "ServedStudy":
     """Start a server for a loop of your own. It stops when the result is closed, as `with` does.
 
-    >>> with serve({"fields": {"u": {"shape": [2]}}}) as study:  # doctest: +SKIP
+    >>> with serve({"fields": {"u": {"shape": [2]}}}) as study:
     ...     with study.connect(member=0) as run:
     ...         run.push("u", [1, 2])
     ...     study.statistic("u", "mean")

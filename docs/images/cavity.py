@@ -10,9 +10,8 @@ from PIL import Image
 
 HERE = Path(__file__).parent
 
-lines = re.findall(r"```sh\n(.*?)```", (HERE.parent / "openfoam.md").read_text(encoding="utf-8"), re.DOTALL)[
-    0
-]
+page = (HERE.parent / "openfoam.md").read_text(encoding="utf-8")
+lines = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)[0]
 with tempfile.TemporaryDirectory() as scratch:
     example = shutil.copytree(HERE.parents[1] / "client/examples/openfoam", Path(scratch, "example"))
     subprocess.run(["sh", "-ec", lines], cwd=example, check=True)

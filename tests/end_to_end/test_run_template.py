@@ -25,13 +25,14 @@ def runs(tmp_path):
 def test_bad_output_fails_its_member_by_name_and_leaves_nothing_in_the_maps(runs):
     options = runs.declare_template(7, "valid_range = [0.0, 1000.0]")
     runs.misbehave("absent-0", "crash-1", "blow-3", "short-4", "misshapen-5")
-    said = runs.run(*options, "--retries", 0, "--keep-failed", 2, "-j", 1, "--secure", status=1)
+    said = runs.run_here(*options, "--retries", 0, "--keep-failed", 2, "-j", 1, "--secure", status=1)
     causes = {int(line.split()[1][:-1]): line for line in said.splitlines() if ". The end of " in line}
     assert "out/y_" in causes[0] and "step" in causes[0]
     assert "exited with 1" in causes[1]
     assert "out/y_1.npy" in causes[4] and "cut short" in causes[4]
     assert "out/y_1.npy" in causes[5] and "(5,)" in causes[5]
-    assert "2 of 7 members done, 1 diverged" in said and said.endswith("never finished: 0-1, 4-5\n")
+    assert "2 of 7 members done, 4 failed, 1 diverged" in said
+    assert said.endswith("never finished: 0-1, 4-5\n")
     runs.check_results([2, 6])
     runs.check_no_secrets()
     assert {start["folders"] for starts in runs.starts().values() for start in starts} == {1}

@@ -41,12 +41,14 @@ class FunctionExecutor:
     Attributes:
         failures: The first ones, in the order in which they happened, each with its task.
         seconds: For the first members, what each of their functions took.
+        differing: The variables of the user's modules that had other values in a process than in the caller.
     """
 
     def __init__(self, pool: Pool, keep_going: bool) -> None:
         self._pool, self._keep_going = pool, keep_going
         self.failures: list[tuple[Task, Failure]] = []
         self.seconds: list[Mapping[str, float]] = []
+        self.differing: set[str] = set()
 
     def slots(self, unfinished: int) -> int:
         return self._pool.slots()
@@ -72,9 +74,19 @@ class FunctionExecutor:
     def close(self) -> None:
         self._pool.close()
 
-    def _outcome(self, task: Task, report: Report) -> Outcome:
+    def run_alone(self, task: Task) -> Report:
+        """Run a task outside any campaign, and wait for it."""
+        report = self._pool.submit(task).result()
+        self._note(report)
+        return report
+
+    def _note(self, report: Report) -> None:
+        self.differing.update(report.differing)
         if report.seconds and len(self.seconds) < _TIMED_MEMBERS:
             self.seconds.append(report.seconds)
+
+    def _outcome(self, task: Task, report: Report) -> Outcome:
+        self._note(report)
         if not (failure := report.failure):
             return Outcome()
         if failure.blameless:

@@ -6,6 +6,7 @@ A pickle would not do: it holds file names and line numbers, which differ each t
 import dis
 import functools
 import hashlib
+import random
 import site
 import sys
 import sysconfig
@@ -17,30 +18,62 @@ from typing import Any
 
 import numpy as np
 
+Variable = tuple[str, str]  # a module's name, and a name in that module
+
 _LIBRARIES = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
+_SCALARS = (type(None), str, int, float, complex, range, Path, np.generic)
+_GENERATORS = (np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
 
 
 def fingerprint(function: object) -> str:
     """It covers the code, and the functions and data that the code names. A library counts by its name."""
     digest = hashlib.sha256()
-    pending: list[Any] = [function]
-    visited: dict[int, object] = {}  # the objects are kept, so that no id is used twice
-    while pending:
-        value = pending.pop()
+    for value in _walk(function):
         if isinstance(value, bytes):
             digest.update(value)
-        elif value is None or isinstance(value, str | int | float | complex | range | Path | np.generic):
+        elif isinstance(value, _SCALARS):
             digest.update(f"{value!r},".encode(errors="replace"))
-        elif isinstance(value, tuple):  # equal ones may or may not be one object
+    return digest.hexdigest()
+
+
+def module_variables(function: object) -> list[Variable]:
+    """What `function` uses at the top of the user's modules. Another process gets these by importing them."""
+    found: set[Variable] = set()
+    for value in _walk(function):
+        if isinstance(value, FunctionType) and _is_users(value.__module__):
+            found.update((value.__module__, name) for name in (value.__name__, *_globals(value.__code__)))
+            found.update((module.__name__, name) for module, name in _module_attributes(value))
+    return sorted(
+        (module, name)
+        for module, name in found
+        if module != "__main__" and module in sys.modules and name in vars(sys.modules[module])
+    )
+
+
+def variable_digest(variable: Variable) -> str:
+    """A function counts by its code alone, since what it refers to are variables in their own right."""
+    module, name = variable
+    value = vars(sys.modules[module]).get(name)
+    return fingerprint(value.__code__ if isinstance(value, FunctionType) else value)
+
+
+def _walk(root: object) -> Iterator[Any]:
+    """`root` and all that it is made of, in an order that is the same in every process."""
+    pending: list[Any] = [root]
+    visited: dict[int, object] = {}  # The objects are kept, so that no id is used twice.
+    while pending:
+        value = pending.pop()
+        if isinstance(value, (bytes, *_SCALARS)):
+            yield value
+        elif isinstance(value, tuple):  # Equal tuples may or may not be one object.
             pending += value
         elif id(value) not in visited:
             visited[id(value)] = value
             pending += [type(value).__name__, *_parts(value)]
-    return digest.hexdigest()
+            yield value
 
 
 def _parts(value: Any) -> Iterator[Any]:
-    """What `value` is made of."""
     if isinstance(value, list):
         yield from value
     elif isinstance(value, dict):
@@ -53,6 +86,8 @@ def _parts(value: Any) -> Iterator[Any]:
         yield from (value.func, value.args, value.keywords)
     elif isinstance(value, MethodType):
         yield from (value.__func__, value.__self__)
+    elif isinstance(value, property):
+        yield value.fget
     elif isinstance(value, ModuleType):
         yield value.__name__
         if _is_users(value.__name__):
@@ -60,16 +95,37 @@ def _parts(value: Any) -> Iterator[Any]:
                 yield Path(value.__file__).read_bytes()  # type: ignore[arg-type]
     elif isinstance(value, FunctionType | type):
         yield from _definition(value)
-    elif hasattr(type(value), "__array__"):
-        with suppress(Exception):  # a lazy or sparse array may refuse
+    elif not isinstance(value, _GENERATORS):  # Their state plays no part, since each member seeds them.
+        yield from _object(value)
+
+
+def _object(value: Any) -> list[Any]:
+    """An array's values, a decorated function, or else what `pickle` would store of the object."""
+    with suppress(Exception):  # A lazy array or an xarray Dataset may refuse.
+        if hasattr(type(value), "__array__"):
             array = np.asarray(value)
-            yield from (array.shape, array.tolist() if array.dtype.hasobject else array.tobytes())
-    elif _is_users(type(value).__module__):
-        yield from (type(value), getattr(value, "__dict__", None))
-    elif hasattr(value, "__dict__"):  # such as a function under a library's decorator, or a frozen law
-        yield from (vars(value).get(name) for name in ("__wrapped__", "pyfunc", "args", "kwds"))
-    elif " at 0x" not in (text := repr(value)):  # such as a date; an address would differ each time
-        yield text
+            return [array.shape, array.tolist() if array.dtype.hasobject else array.tobytes()]
+    with suppress(Exception):  # A lock or an open file has nothing to store.
+        if wrapped := getattr(value, "__wrapped__", None) or getattr(value, "pyfunc", None):
+            return [wrapped]
+        if isinstance(reduced := value.__reduce_ex__(4), str):
+            return [reduced]
+        _, arguments, state, items, pairs = (*reduced, None, None, None)[:5]
+        return [type(value), arguments, _without_caches(state), *(items or ()), *(pairs or ())]
+    return [type(value)]
+
+
+def _without_caches(state: Any) -> Any:
+    """Libraries note in private attributes what they have worked out, so merely using an object sets them."""
+    if isinstance(state, tuple):
+        return tuple(map(_without_caches, state))
+    if not isinstance(state, dict):
+        return state
+    return {
+        name: item
+        for name, item in state.items()
+        if not (str(name).startswith("_") and ("cache" in name or isinstance(item, bool | None)))
+    }
 
 
 def _definition(value: FunctionType | type) -> Iterator[Any]:
@@ -79,18 +135,35 @@ def _definition(value: FunctionType | type) -> Iterator[Any]:
         own = {name: item for name, item in vars(value).items() if callable(item) or not name.startswith("_")}
         yield from (*own.items(), *value.__bases__)
     else:
-        yield from (value.__code__, value.__defaults__, value.__kwdefaults__)
-        for cell in value.__closure__ or ():
-            with suppress(ValueError):  # it is still empty
-                yield cell.cell_contents
-        yield from (value.__globals__.get(name) for name in _global_names(value.__code__))
+        yield from (value.__code__, value.__defaults__, value.__kwdefaults__, *_named_values(value))
+        yield from (vars(module)[name] for module, name in _module_attributes(value))
 
 
-def _global_names(code: CodeType) -> Iterator[str]:
-    yield from (each.argval for each in dis.get_instructions(code) if each.opname == "LOAD_GLOBAL")
+def _named_values(function: FunctionType) -> Iterator[Any]:
+    """The values of its closure and of the globals that it names."""
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # It is still empty.
+            yield cell.cell_contents
+    yield from (function.__globals__.get(name) for name in _globals(function.__code__))
+
+
+def _module_attributes(function: FunctionType) -> Iterator[tuple[ModuleType, str]]:
+    """Those that it reads from the user's modules, as in `settings.GRAVITY`."""
+    for module in _named_values(function):
+        if isinstance(module, ModuleType) and _is_users(module.__name__):
+            names = _names(function.__code__, ("LOAD_ATTR", "LOAD_METHOD"))
+            yield from ((module, name) for name in names if name in vars(module))
+
+
+def _globals(code: CodeType) -> Iterator[str]:
+    return _names(code, ("LOAD_GLOBAL",))
+
+
+def _names(code: CodeType, operations: tuple[str, ...]) -> Iterator[str]:
+    yield from (each.argval for each in dis.get_instructions(code) if each.opname in operations)
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _global_names(constant)
+            yield from _names(constant, operations)
 
 
 def _is_users(module: str | None) -> bool:

@@ -10,7 +10,7 @@ import tempfile
 import time
 import traceback
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from copy import deepcopy
 from pathlib import Path
@@ -38,7 +38,7 @@ class Destination(NamedTuple):
 
     Attributes:
         settings: The text of a connection file, for a host that may not see the state folder.
-        steps: Those of each field that the model gives.
+        steps: Those of each field that the model gives, with the fields in the order of pushing.
         controlled: The fields that the controls give.
     """
 
@@ -87,11 +87,20 @@ class Report(NamedTuple):
     """
     Attributes:
         seconds: For each function, what a member that ran it alone would take.
+        differing: As in `Functions`.
     """
 
     failure: Failure | None = None
     seconds: Mapping[str, float] | None = None
     recordings: Mapping[str, Recording] | None = None
+    differing: tuple[str, ...] = ()
+
+
+class _Push(NamedTuple):
+    field: str
+    values: Any
+    step: int | None  # None for all steps at once
+    controls: dict[str, Any]
 
 
 class _OutputError(Exception):
@@ -123,7 +132,7 @@ def run_task(functions: Functions, task: Task) -> Report:
         return Report(failure_of(error))
     overhead = time.perf_counter() - started - sum(calls.seconds.values())
     seconds = {name: spent + overhead for name, spent in calls.seconds.items()}
-    return Report(None, None if task.recordings else seconds, recordings)
+    return Report(None, None if task.recordings else seconds, recordings, functions.differing)
 
 
 def failure_of(error: BaseException, function: str = MODEL) -> Failure:
@@ -157,10 +166,8 @@ class _Calls:
     def start(self) -> tuple[dict[str, Iterator[Fields]], bool]:
         """The steps of each function, and whether they come from generators."""
         task = self._task
-        if task.recordings:
-            return {name: iter(task.recordings[name].steps) for name in self.names}, task.recordings[
-                MODEL
-            ].streamed
+        if recordings := task.recordings:
+            return {name: iter(recordings[name].steps) for name in self.names}, recordings[MODEL].streamed
         self._functions.seed(task.member)
         results = {
             name: self._timed(name, self._functions.call, name, task.member, task.inputs)
@@ -203,23 +210,40 @@ class _Calls:
 
 
 def _push(run: fractile.Run, calls: _Calls, destination: Destination) -> None:
-    """The n-th value that a generator gives for a field goes to the field's n-th step."""
+    """A generator's last push waits until it has ended. If it fails late, the member is then not done."""
     streams, streamed = calls.start()
     owed = {name: destination.steps if name == MODEL else destination.controlled for name in streams}
+    pushes = _checked_pushes(streams, streamed, owed, destination)
+    total = sum(len(destination.steps[field]) for field in owed[calls.names[0]])
+    for number, push in enumerate(pushes if streamed else list(pushes), 1):
+        if streamed and number == total:
+            push = deepcopy(push)  # The generator may yet change its array.
+            next(pushes, None)  # It raises if anything more comes.
+        run.push(push.field, push.values, push.step, controls=push.controls)
+
+
+def _checked_pushes(
+    streams: Mapping[str, Iterator[Fields]],
+    streamed: bool,
+    owed: Mapping[str, Collection[str]],
+    destination: Destination,
+) -> Iterator[_Push]:
+    """The n-th value that a generator gives for a field goes to the field's n-th step."""
     given: Counter[str] = Counter()
     for outputs in itertools.zip_longest(*streams.values(), fillvalue={}):
         by_function = dict(zip(streams, outputs, strict=True))
-        for field in dict.fromkeys(itertools.chain(*outputs)):
+        present = dict.fromkeys(itertools.chain(*outputs))
+        for field in present:
             _check_field(field, by_function, owed)
-            steps = destination.steps[field]
+        for field, steps in destination.steps.items():
+            if field not in present:
+                continue
             if given[field] == len(steps):
                 raise _OutputError(f"it yielded {field!r} more often than the study's {len(steps):,} step(s)")
             values = {name: fields[field] for name, fields in by_function.items() if field in fields}
-            run.push(
-                field, values.pop(MODEL, None), steps[given[field]] if streamed else None, controls=values
-            )
+            yield _Push(field, values.pop(MODEL, None), steps[given[field]] if streamed else None, values)
             given[field] += 1 if streamed else len(steps)
-    for field in owed[calls.names[0]]:
+    for field in next(iter(owed.values())):
         if (count := len(destination.steps[field])) != given[field]:
             raise _OutputError(
                 f"it gave {given[field]:,} of the study's {count:,} step(s) of {field!r}: every run gives "
@@ -227,7 +251,7 @@ def _push(run: fractile.Run, calls: _Calls, destination: Destination) -> None:
             )
 
 
-def _check_field(field: str, by_function: Mapping[str, Fields], owed: Mapping[str, Any]) -> None:
+def _check_field(field: str, by_function: Mapping[str, Fields], owed: Mapping[str, Collection[str]]) -> None:
     for name, fields in by_function.items():
         if field in fields and field not in owed[name]:
             raise _OutputError(

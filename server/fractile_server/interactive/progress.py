@@ -95,9 +95,7 @@ class _InNotebook(Progress, Observer):
             return
         done, total = len(schedule.done), len(schedule.order)
         self._bar = f'<progress value="{done}" max="{total}"></progress> '
-        self._count = f"{done:,} of {total:,} members done"
-        for lost, what in (schedule.failed, "failed"), (schedule.diverged, "diverged"):
-            self._count += f", {len(lost):,} {what}" if lost else ""
+        self._count = f"{done:,} of {total:,} members done{schedule.left_out}"
         if done > self._done_before:
             left = (now - self._began) * schedule.unfinished / (done - self._done_before)
             self._count += (

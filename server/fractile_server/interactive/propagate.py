@@ -9,10 +9,10 @@ from typing import Any
 from fractile.study import Study
 from fractile_protocol.errors import StudyError, UsageError, choices
 from fractile_server.interactive.allocation import FEWEST_PAIRS, Goal
-from fractile_server.interactive.functions import MODEL, Function
+from fractile_server.interactive.functions import MODEL, Function, refuse_during_import
 from fractile_server.interactive.input_laws import Table, input_tables
 from fractile_server.interactive.propagation import Propagation, Request
-from fractile_server.interactive.serve import Folder, PathLike, whole_number
+from fractile_server.interactive.serve import PathLike, state_folder, whole_number
 from fractile_server.launcher.design.draws import DESIGNS
 
 _DEFAULT_DELTA = 0.1
@@ -41,6 +41,7 @@ def propagate(
     progress: bool,
 ) -> Study:
     """See `fractile.propagate`."""
+    refuse_during_import()
     if design not in DESIGNS:
         raise UsageError(f"unknown design {design!r}. {choices(design, DESIGNS)}")
     cheap = _named_controls(controls)
@@ -74,7 +75,7 @@ def propagate(
         keep_going=keep_going,
         progress=progress,
     )
-    return Propagation(request, Folder(state)).run()
+    return Propagation(request, state_folder(state)).run()
 
 
 def _name(function: object) -> str:

@@ -1,18 +1,18 @@
 """One call of `fractile.propagate`: the first run, the server, the pilot, the members and the report."""
 
+import importlib
 import time
 import warnings
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-from fractile._errors import ModelError
 from fractile._served import open_folder
 from fractile.study import Study
-from fractile_protocol.errors import UsageError
+from fractile_protocol.errors import FractileError, UnavailableError, UsageError
 from fractile_protocol.study import StudySpec
-from fractile_server.interactive import definition
+from fractile_server.interactive import definition, messages
 from fractile_server.interactive.allocation import Allocation, Goal, allocate, load_allocation, measured_costs
 from fractile_server.interactive.executor import FunctionExecutor, Pool, model_error
 from fractile_server.interactive.fingerprint import fingerprint
@@ -29,7 +29,6 @@ from fractile_server.launcher.executors import watchdog
 from fractile_server.launcher.provenance import Model, Provenance
 from fractile_server.launcher.schedule import Schedule
 from fractile_server.launcher.supervisor import ServerOptions, ServerSupervisor
-from fractile_server.support.console import ranges
 
 _BARE_FIELD = "output"
 _CALLER = 4  # the stack level of the caller of `fractile.propagate`, seen from `Propagation.run`
@@ -66,12 +65,13 @@ class Propagation:
         self._request, self._folder, self._state = request, folder, folder.path
         self._progress = make_progress(request.progress, folder.path)
         self._options = DesignOptions(
-            request.goal.members or request.goal.pilot, request.design, request.seed
+            request.goal.members or request.goal.pilot, request.design, request.seed, from_python=True
         )
         self._host, self._carries_credentials = "127.0.0.1", False
         self._recorded: dict[int, Mapping[str, Recording]] = {}  # the first run, until it has been pushed
         self._warnings: list[str] = []
         self._starts = 0
+        self._gave_up = self._noted_modules = False
 
     def run(self) -> Study:
         started = time.monotonic()
@@ -80,20 +80,28 @@ class Propagation:
                 stack.callback(self._progress.close)
                 self._start(stack)
                 schedule = self._run_and_record()
-                self._progress.say(
-                    f"{len(schedule.done):,} of {len(schedule.order):,} members done in "
-                    f"{time.monotonic() - started:,.1f} s"
-                )
-        except KeyboardInterrupt as interrupt:
-            interrupt.add_note(self._how_to_resume())
+                self._progress.say(messages.outcome(schedule, time.monotonic() - started))
+        except (KeyboardInterrupt, FractileError) as error:
+            if self._starts:
+                error.add_note(self._keep_work())
             raise
         study = open_folder(self._state, keep=self._folder)
-        if error := self._error(schedule):
-            error.study = study
-            raise error
-        for line in dict.fromkeys(
-            [*self._warnings, *self._about_failures(schedule), *study.info()["warnings"]]
-        ):
+        if self._has_failed(schedule):
+            failure = model_error(*self._executor.failures[0])
+            failure.add_note(f"{len(schedule.done):,} members were done. {self._keep_work()}")
+            failure.study = study
+            raise failure
+        info = study.info()
+        lines = [
+            *self._warnings,
+            *messages.about_failures(schedule, self._executor.failures, self._gave_up),
+            *info["warnings"],
+        ]
+        if info["suspects"]:
+            lines.append(
+                f"to take suspects out, give `fractile rewind` --state {self._state}. {self._keep_work()}"
+            )
+        for line in dict.fromkeys(lines):
             warnings.warn(line, stacklevel=_CALLER)
         return study
 
@@ -106,9 +114,8 @@ class Propagation:
                 request.tables | {"name": stored.name, "fields": fields}
             )
             definition.check_unchanged(self._state, self._study)
-            if (had := sorted({c for f in stored.fields.values() for c in f.controls})) != sorted(
-                request.controls
-            ):
+            had = sorted({control for field in stored.fields.values() for control in field.controls})
+            if had != sorted(request.controls):
                 raise UsageError(f"the study in {self._state} has the controls {had}: give the same ones")
         else:
             self._study = definition.draft_study(request.tables, request.fields, request.controls)
@@ -123,7 +130,7 @@ class Propagation:
             self._study = definition.parse_definition(request.tables | {"fields": fields})
         options = ServerOptions(host=self._host, workers=request.workers)
         self._server = stack.enter_context(
-            running_server(self._study, self._state, options, self._progress.say)
+            running_server(self._study, self._state, options, self._progress.say, _import_reader)
         )
         stack.callback(self._pool.cancel)  # the members end while the last checkpoint is written
         self._progress.dashboard(self._server.settings["FRACTILE_URL"])
@@ -152,7 +159,6 @@ class Propagation:
             task, report = self._record(design.member(member), self._request.fields)
             if report.recordings:
                 self._recorded[member] = recordings = _one_name(report.recordings, task.default_field)
-                self._executor.seconds += [report.seconds] if report.seconds else []
                 return recordings
             assert report.failure
             errors.append(model_error(task, report.failure))
@@ -165,7 +171,7 @@ class Propagation:
         self._pool.slots()
         if trouble := self._pool.trouble():
             self._progress.say(f"Waiting: {trouble}")
-        return task, self._pool.submit(task).result()
+        return task, self._executor.run_alone(task)
 
     def _run_and_record(self) -> Schedule:
         """Run the members, and leave a lasting warning if they join those of another model."""
@@ -174,6 +180,7 @@ class Propagation:
         if warning := provenance.begin():
             self._progress.say(f"Warning: {warning}")
         schedule = self._run_members()
+        self._note_modules()
         provenance.end()
         if warning and not self._starts:
             self._warnings.append(
@@ -183,6 +190,15 @@ class Propagation:
             )
         return schedule
 
+    def _note_modules(self) -> None:
+        """Leave a lasting warning once a process has imported another model than the caller has."""
+        if self._executor.differing and not self._noted_modules:
+            warning = messages.about_modules(self._executor.differing.copy())
+            with suppress(UnavailableError):  # The next member tries again.
+                self._server.add_note("modules", warning)
+                self._progress.say(f"Warning: {warning}")
+                self._noted_modules = True
+
     def _run_members(self) -> Schedule:
         request = self._request
         if not request.controls:
@@ -191,9 +207,13 @@ class Propagation:
         if not (allocation and allocation.goal == request.goal):
             self._progress.say(f"Running a pilot of {request.goal.pilot} members with every control")
             schedule = self._campaign(self._options, first=request.goal.pilot)
-            if self._error(schedule):
+            if self._has_failed(schedule) or not schedule.done:
                 return schedule
-            allocation = allocate(self._server.study, self._study, request.goal, self._costs(allocation))
+            costs = self._costs(allocation, schedule)
+            with warnings.catch_warnings(
+                action="ignore"
+            ):  # The study's warnings are raised once, at the end.
+                allocation = allocate(self._server.study, self._study, request.goal, costs)
             allocation.save(self._state)
         self._progress.say(allocation.describe())
         self._warnings += allocation.warnings()
@@ -202,18 +222,16 @@ class Propagation:
             replace(self._options, members=allocation.pairs, controls=extras, without_controls=not extras)
         )
 
-    def _costs(self, earlier: Allocation | None) -> dict[str, float]:
+    def _costs(self, earlier: Allocation | None, pilot: Schedule) -> dict[str, float]:
         """The caller's costs, and for the other controls the measured ones."""
         known = (earlier.costs if earlier else {}) | self._request.goal.costs
         if known.keys() >= set(self._request.controls):
             return known
         if not self._executor.seconds:  # the pilot was finished by an earlier call
-            task, report = self._record(
-                make_design(self._study, self._options, self._state).member(0), self._owed()
-            )
+            member = make_design(self._study, self._options, self._state).member(min(pilot.done))
+            task, report = self._record(member, self._owed())
             if report.failure:
                 raise model_error(task, report.failure)
-            self._executor.seconds += [report.seconds] if report.seconds else []
         return measured_costs(self._executor.seconds) | known
 
     def _campaign(self, options: DesignOptions, first: int | None = None) -> Schedule:
@@ -226,6 +244,7 @@ class Propagation:
         default = _default(controlled or owed)
 
         def task(number: int) -> Task:
+            self._note_modules()
             member = design.member(number)
             functions = (MODEL,) * (member.fidelity == "high") + member.controls
             destination = Destination(str(self._state), self._settings(), owed, controlled)
@@ -233,19 +252,24 @@ class Propagation:
             return Task(number, member.inputs, member.numbers, functions, default, destination, recordings)
 
         # A model's exception would only come again. Members that the server loses are rerun all the same.
-        campaign = Campaign(
-            server, self._executor, task, design, order, CampaignOptions(retries=0), self._progress.observer()
-        )
-        campaign.run()
-        self._starts += campaign.schedule.starts
+        policy = CampaignOptions(retries=0)
+        campaign = Campaign(server, self._executor, task, design, order, policy, self._progress.observer())
+        try:
+            campaign.run()
+        finally:
+            self._starts += campaign.schedule.starts
+        self._gave_up = campaign.is_hopeless
         return campaign.schedule
 
     def _owed(self) -> dict[str, Sequence[int]]:
-        """The steps of each field that the model gives. Clients push a magnitude by themselves."""
+        """The steps of each field that the model gives. Clients push a magnitude by themselves.
+
+        Fields with a valid range come first, so that a step that diverges adds nothing to the other fields.
+        """
         derived = self._study.magnitudes.values()
         return {
             name: range(len(field.steps)) if field.steps[-1] == len(field.steps) - 1 else field.steps
-            for name, field in self._study.fields.items()
+            for name, field in sorted(self._study.fields.items(), key=lambda item: not item[1].valid_range)
             if name not in derived
         }
 
@@ -258,32 +282,24 @@ class Propagation:
             return None
         return "".join(f"{name}={value}\n" for name, value in settings.items())
 
-    def _error(self, schedule: Schedule) -> ModelError | None:
-        """The error to raise: the first failure, unless the caller asked to go on and there are maps."""
-        failures = self._executor.failures
-        if failures and not (self._request.keep_going and schedule.done):
-            error = model_error(*failures[0])
-            error.add_note(f"{len(schedule.done):,} members were done. {self._how_to_resume()}")
-            return error
-        return None
+    def _has_failed(self, schedule: Schedule) -> bool:
+        """Whether to raise the first failure. It is not raised if the caller asked to go on and has maps."""
+        return bool(self._executor.failures) and not (self._request.keep_going and schedule.done)
 
-    def _about_failures(self, schedule: Schedule) -> list[str]:
-        if not (owed := schedule.owed):
-            return []
-        line = (
-            f"{len(owed):,} of {len(schedule.order):,} members failed or were not run ({ranges(owed, 10)}). "
-            "The maps lack them, which biases the maps if failure depends on the inputs."
+    def _keep_work(self) -> str:
+        """Keep a study that has work left, and say how to resume it."""
+        if not self._folder.is_temporary:
+            return f"The same call resumes the study from {self._state}."
+        self._folder.keep_until_exit()
+        return (
+            f"Until Python exits, the same call with state={str(self._state)!r} resumes the study. "
+            "To keep a study for good, start it with state= a folder of your own."
         )
-        if self._executor.failures:
-            line += f" The first: {model_error(*self._executor.failures[0])}"
-        elif schedule.failed:
-            line += " The first: member {} {}".format(*next(iter(schedule.failed.items())))
-        return [line]
 
-    def _how_to_resume(self) -> str:
-        if self._folder.is_temporary:
-            return "With state=FOLDER, a study keeps its work and the same call resumes it."
-        return f"The same call resumes the study from {self._state}."
+
+def _import_reader() -> None:
+    """The result is read from the folder by modules that are slow to import, so they load during a wait."""
+    importlib.import_module("fractile_server.offline")
 
 
 def _default(fields: Collection[str]) -> str:

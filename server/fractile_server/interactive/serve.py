@@ -24,15 +24,28 @@ PathLike = str | os.PathLike[str]
 class Folder:
     """A state folder. A temporary one is deleted once nothing refers to this object, or when Python exits."""
 
-    def __init__(self, state: PathLike | None) -> None:
-        self.is_temporary = state is None
-        if state is None:
-            self.path = Path(tempfile.mkdtemp(prefix="fractile-"))
-            weakref.finalize(self, _remove, self.path, os.getpid())
-        elif isinstance(state, str | os.PathLike):
-            self.path = Path(state).expanduser().absolute()
-        else:
-            raise UsageError(f"state is the path of a folder, not {state!r}")
+    def __init__(self, path: Path, is_temporary: bool) -> None:
+        self.path, self.is_temporary = path, is_temporary
+
+    def keep_until_exit(self) -> None:
+        _kept.add(self)
+
+
+_temporary: weakref.WeakValueDictionary[Path, Folder] = weakref.WeakValueDictionary()
+_kept: set[Folder] = set()
+
+
+def state_folder(state: PathLike | None) -> Folder:
+    """Another study's temporary folder is shared with it, and lasts as long as either needs it."""
+    if state is None:
+        path = Path(tempfile.mkdtemp(prefix="fractile-")).resolve()
+        _temporary[path] = folder = Folder(path, is_temporary=True)
+        weakref.finalize(folder, _remove, path, os.getpid())
+        return folder
+    if not isinstance(state, str | os.PathLike):
+        raise UsageError(f"state is the path of a folder, not {state!r}")
+    path = Path(state).expanduser().absolute()
+    return _temporary.get(path.resolve()) or Folder(path, is_temporary=False)
 
 
 def _remove(path: Path, owner: int) -> None:
@@ -42,7 +55,11 @@ def _remove(path: Path, owner: int) -> None:
 
 @contextmanager
 def running_server(
-    study: StudySpec, state: Path, options: ServerOptions, say: Callable[[str], None] | None = None
+    study: StudySpec,
+    state: Path,
+    options: ServerOptions,
+    say: Callable[[str], None] | None = None,
+    meanwhile: Callable[[], None] | None = None,
 ) -> Iterator[ServerSupervisor]:
     """A server for `study`. On leaving, its last checkpoint is on disk and no process of it is left."""
     try:
@@ -50,7 +67,7 @@ def running_server(
         with tempfile.NamedTemporaryFile("w", prefix="fractile-", suffix=".json") as file:
             json.dump(study.model_dump(), file)
             file.flush()
-            with ServerSupervisor(Path(file.name), state, options, say) as server:
+            with ServerSupervisor(Path(file.name), state, options, say, meanwhile) as server:
                 yield server
     finally:
         watchdog.release()
@@ -81,7 +98,7 @@ def serve(definition: Mapping[str, Any] | PathLike, state: PathLike | None, work
         study, state = stored, definition
     else:
         study = read_study(Path(definition))
-    folder = Folder(state)
+    folder = state_folder(state)
     check_unchanged(folder.path, study)
     with ExitStack() as stack:
         server = stack.enter_context(running_server(study, folder.path, options))

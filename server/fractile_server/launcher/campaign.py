@@ -222,5 +222,5 @@ class Campaign(Generic[Task]):
         self._observer.waiting(cause)
         self._down_since = self._down_since or time.monotonic()
         if time.monotonic() - self._down_since > (patience := self._options.patience):
-            raise UnavailableError(f"gave up after {patience:g} s (see --patience): {cause}")
+            raise UnavailableError(f"gave up after {patience:g} s of waiting: {cause}")
         return False

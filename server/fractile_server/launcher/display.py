@@ -49,9 +49,7 @@ class Display(Observer):
     def progress(self, schedule: Schedule) -> None:
         total = len(schedule.order)
         done, ended = len(schedule.done), total - schedule.unfinished
-        line = f"{done:,} of {total:,} members done, {len(schedule.running):,} running"
-        others = {"failed": schedule.failed, "diverged": schedule.diverged, "excluded": schedule.excluded}
-        line += "".join(f", {len(members):,} {word}" for word, members in others.items() if members)
+        line = f"{done:,} of {total:,} members done, {len(schedule.running):,} running{schedule.left_out}"
         if self._out.is_terminal:
             if not self._bar.tasks:
                 self._bar.add_task(line, total=total, completed=ended)

@@ -35,7 +35,7 @@ class ExternalServer(StudyServer):
             self.connection_file = path / CONNECTION_FILE if path.is_dir() else path
         self._published = dict(read_settings(server, "FRACTILE_URL"))
         self._open()
-        info = self._client.info()
+        info = self.study.info()
         self._id: str = info["id"]
         self._workers: list[str] | None = None
         self.settings = {"FRACTILE_ADDRESS": info["address"]} | self.settings | {"FRACTILE_STUDY": self._id}
@@ -82,7 +82,7 @@ class ExternalServer(StudyServer):
     def member_states(self) -> MemberStates:
         states = super().member_states()
         if states.workers != self._workers:
-            if self._client.info()["id"] != self._id:
+            if self.study.info()["id"] != self._id:
                 raise StateError(f"the server at {self.settings['FRACTILE_URL']} now holds another study")
             self._workers = states.workers
         return states
@@ -93,7 +93,7 @@ class ExternalServer(StudyServer):
             published = dict(read_settings(self._server, "FRACTILE_URL"))
             if published != self._published and published.get("FRACTILE_STUDY") == self._id:
                 self._published = published
-                self._disconnect()
+                self.study.close()
                 self._open()
         return ""
 
@@ -101,7 +101,7 @@ class ExternalServer(StudyServer):
         threading.Thread(target=self._try_checkpoint, daemon=True).start()
 
     def close(self) -> None:
-        self._disconnect()
+        self.study.close()
 
     def _open(self) -> None:
         self.settings = {name: self._published[name] for name in SETTINGS if self._published.get(name)}
@@ -109,11 +109,13 @@ class ExternalServer(StudyServer):
 
     def _try_checkpoint(self) -> None:
         with suppress(UnavailableError, StateError):  # The server lists a failed checkpoint in its warnings.
-            self._client.checkpoint()
+            self.study.checkpoint()
 
     def inputs_from(self, member: int) -> dict[int, dict[str, float]]:
         """The inputs of one page of members, from this one on."""
-        page = self._client.request("GET", "/v1/members", params={"start": member, "limit": _PAGE}).json()
+        page = self.study._client.request(
+            "GET", "/v1/members", params={"start": member, "limit": _PAGE}
+        ).json()
         return {item["member"]: item["inputs"] for item in page["members"]}
 
 

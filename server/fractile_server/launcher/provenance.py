@@ -10,8 +10,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import takewhile
-from operator import eq
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -48,6 +47,13 @@ class _Record(NamedTuple):
     files: dict[str, str | None]  # Each file's digest. None marks a file that members write, such as a log.
 
 
+class _Content(NamedTuple):
+    """How many values and whole members are in the maps."""
+
+    values: int
+    done: int | None
+
+
 def named_files(command: Sequence[str], folder: Path | None) -> dict[str, Path]:
     """The files and programs that `command` names, also in `--option=FILE` and in a line of shell.
 
@@ -55,12 +61,8 @@ def named_files(command: Sequence[str], folder: Path | None) -> dict[str, Path]:
     """
     found = {}
     for argument in command:
-        for word in (
-            argument,
-            argument.partition("=")[2],
-            *_SEPARATORS.split(argument),
-            *_shell_words(argument),
-        ):
+        words = [argument, argument.partition("=")[2], *_SEPARATORS.split(argument), *_shell_words(argument)]
+        for word in words:
             with suppress(OSError, ValueError):  # Most words are not paths, and some cannot be.
                 path = (folder or Path()) / word
                 if (folder or Path(word).is_absolute()) and path.is_file():
@@ -109,9 +111,8 @@ class Provenance:
     def differences(self) -> str:
         """How the model differs from the first, or "" if it does not."""
         parts = list(_command_change(self._first.command, list(self._model.command)))
-        if changed := list(
-            filter(self._has_changed, sorted(self._first.files.keys() | self._digests.keys()))
-        ):
+        names = sorted(self._first.files.keys() | self._digests.keys())
+        if changed := [name for name in names if self._has_changed(name)]:
             parts.append(f"{_listed(changed)} changed")
         return _one_line(", and ".join(parts))
 
@@ -123,7 +124,7 @@ class Provenance:
         ending = f" after {differences}. {_ADVICE}"
         if given := next((warning for warning in self._warnings if warning.endswith(ending)), None):
             return given
-        warning = f"{_POOLED}: with {self._content[1] or 0:,} members done, the study was resumed{ending}"
+        warning = f"{_POOLED}: with {self._content.done or 0:,} members done, the study was resumed{ending}"
         self._note = self._add_note(warning)
         return warning
 
@@ -183,9 +184,8 @@ class Provenance:
             file.write(json.dumps(self._first._asdict(), indent=2).encode())
 
 
-def _content(info: Mapping[str, Any]) -> tuple[int, int | None]:
-    """How many values and whole members are in the maps."""
-    return info["progress"]["tallies"]["counted"], info["progress"]["done"]
+def _content(info: Mapping[str, Any]) -> _Content:
+    return _Content(info["progress"]["tallies"]["counted"], info["progress"]["done"])
 
 
 def _one_line(text: str) -> str:
@@ -211,7 +211,7 @@ def _command_change(was: list[str], now: list[str]) -> Iterator[str]:
     """Both commands, from a little before the first place where they differ."""
     if was != now:
         texts = shlex.join(was), shlex.join(now)
-        same = sum(1 for _ in takewhile(bool, map(eq, *texts)))
+        same = next((i for i, (a, b) in enumerate(zip_longest(*texts)) if a != b), 0)
         start = max(same - 60, 0)
         old, new = (
             "..." * bool(start) + text[start : start + 120] + "..." * (len(text) > start + 120)

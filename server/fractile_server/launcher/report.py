@@ -40,9 +40,7 @@ def report(
     elif precision:
         display.warn(f"--until-width was not reached: {precision.shortfall}. Raise the number of members.")
     if schedule.done:
-        others = {"diverged": len(schedule.diverged), "excluded": len(schedule.excluded)}
-        details = "".join(f", {count:,} {word}" for word, count in others.items() if count)
-        details += f", with {schedule.reruns:,} reruns" if schedule.reruns else ""
+        details = schedule.left_out + (f", with {schedule.reruns:,} reruns" if schedule.reruns else "")
         done = f"{len(schedule.done):,} of {len(schedule.order):,} members done"
         print(f"{done}{details}. Results: {state / RESULTS}", flush=True)
     elif (state / RESULTS).exists():

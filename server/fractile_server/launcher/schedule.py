@@ -81,8 +81,10 @@ class Schedule:
         return not (self.running or self.ended)
 
     @property
-    def settled(self) -> bool:
-        return self.idle and not self.has_next
+    def left_out(self) -> str:
+        """Words to follow a count of the members that are done, such as ", 2 failed, 1 diverged"."""
+        others = {"failed": self.failed, "diverged": self.diverged, "excluded": self.excluded}
+        return "".join(f", {len(members):,} {word}" for word, members in others.items() if members)
 
     def start(self) -> int | None:
         """The next member, which now counts as running, or None if none is queued."""

@@ -32,16 +32,8 @@ class ServerProcess:
         self.state, self._say = state, say
         self.connection = state / CONNECTION_FILE
         self.log = state / "server.log"
-        self._command = [
-            *FRACTILE,
-            "serve",
-            str(study_file),
-            "--state",
-            str(state),
-            "--port",
-            "0",
-            *arguments,
-        ]
+        self._command = [*FRACTILE, "serve", str(study_file), "--state", str(state), "--port", "0"]
+        self._command += arguments
         self.start()
 
     def start(self) -> None:
@@ -67,7 +59,7 @@ class ServerProcess:
                     say("Compiling the kernels for these statistics. Later starts will find them in a cache.")
                     say = None
                 time.sleep(0.01)
-        except KeyboardInterrupt:
+        except BaseException:
             self.process.kill()
             self.process.wait()
             raise

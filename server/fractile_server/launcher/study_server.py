@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import NamedTuple
 
-from fractile._http import Client
 from fractile.study import Study
 
 
@@ -40,7 +39,6 @@ class StudyServer(ABC):
     token: str | None
     connection_file: Path | None = None
     study: Study
-    _client: Client
 
     @abstractmethod
     def recover(self) -> str:
@@ -52,7 +50,7 @@ class StudyServer(ABC):
 
     def member_states(self) -> MemberStates:
         """One small request whatever the size of the study, since the server answers with ranges of ids."""
-        answer = self._client.request("GET", "/v1/members/states").json()
+        answer = self.study._client.request("GET", "/v1/members/states").json()
         done, controls_only, diverged, excluded, running, incomplete = (
             set().union(*(range(first, last + 1) for first, last in answer[state]))
             for state in ("done", "controls_only", "diverged", "excluded", "running", "incomplete")
@@ -62,11 +60,7 @@ class StudyServer(ABC):
 
     def add_note(self, key: str, text: str) -> None:
         """Add a warning that stays with the study. Empty text withdraws the note with that key."""
-        self._client.request("POST", "/v1/notes", json={"key": key, "text": text})
+        self.study._client.request("POST", "/v1/notes", json={"key": key, "text": text})
 
     def _connect(self, url: str, token: str | None) -> None:
         self.study, self.token = Study(url, token=token), token
-        self._client = self.study._client
-
-    def _disconnect(self) -> None:
-        self.study.close()

@@ -40,12 +40,20 @@ class ServerOptions:
 
 
 class ServerSupervisor(ServerProcess, StudyServer):
-    """A child server that the watchdog stops if this process is killed."""
+    """A child server that the watchdog stops if this process is killed.
+
+    `meanwhile` is work to do while the server starts.
+    """
 
     def __init__(
-        self, study_file: Path, state: Path, options: ServerOptions, say: Callable[[str], None] | None = None
+        self,
+        study_file: Path,
+        state: Path,
+        options: ServerOptions,
+        say: Callable[[str], None] | None = None,
+        meanwhile: Callable[[], None] | None = None,
     ) -> None:
-        self._options = options
+        self._options, self._meanwhile = options, meanwhile
         self._ready = False
         super().__init__(study_file, state, options.arguments(), say)
         self.connection_file = self.connection.absolute()
@@ -90,9 +98,11 @@ class ServerSupervisor(ServerProcess, StudyServer):
 
     def _spawned(self) -> None:
         watchdog.watch("server", self.process.pid)
+        if self._meanwhile:
+            self._meanwhile()
 
     def _release(self) -> None:
         if self._ready:
             self._ready = False
             watchdog.forget(self.process.pid)
-            self._disconnect()
+            self.study.close()

@@ -1,6 +1,7 @@
 """What `propagate` makes of its arguments and of a first run, with no server."""
 
 import functools
+import importlib
 import random
 import subprocess
 import sys
@@ -183,6 +184,81 @@ def digest(text):
 )
 def test_a_change_anywhere_in_a_model_changes_its_digest(old, new):
     assert digest(MODEL_TEXT.replace(old, new)) != digest(MODEL_TEXT)
+
+
+HOLDERS = {
+    "namespace": "from types import SimpleNamespace\nheld = SimpleNamespace(g=9.8)",
+    "spline": "from scipy.interpolate import CubicSpline\nheld = CubicSpline([0, 1, 2], [0, 1, 9.8])",
+    "sparse matrix": "from scipy import sparse\nheld = sparse.csr_array([[9.8]])",
+    "dataset": "import xarray\nheld = xarray.Dataset({'g': 9.8})",
+    "frozen law": "from scipy import stats\nheld = stats.norm(9.8)",
+    "slots": "import dataclasses as d\n@d.dataclass(slots=True)\nclass C:\n g: float\nheld = C(9.8)",
+    "property": "class C:\n g = property(lambda self: 9.8)\nheld = C()",
+    "static method": "class C:\n g = staticmethod(lambda: 9.8)\nheld = C()",
+}
+
+
+@pytest.mark.parametrize("holder", HOLDERS)
+def test_a_digest_covers_the_data_in_any_object(holder):
+    text = f"{HOLDERS[holder]}\ndef model(K): return held"
+    assert digest(text) == digest(text) != digest(text.replace("9.8", "1.6"))
+
+
+def test_a_trial_run_leaves_the_digest_as_it_was():
+    text = "\n".join(
+        [
+            "import numpy as np; from scipy import interpolate, sparse, stats",
+            "rng, law, A = np.random.default_rng(), stats.gamma(2), sparse.csr_array(np.eye(2))",
+            "f = interpolate.interp1d([0, 1], [0, 2])",
+            "def model(K): return law.rvs() + law.ppf(K) + f(K) + (A + A).max() + rng.normal()\n",
+        ]
+    )
+    assert digest(text) == digest(text + "model(0.5)")
+
+
+@pytest.fixture
+def module(tmp_path, monkeypatch):
+    """A module of the user's. Unpacking a model imports it afresh, as another process would."""
+    text = "import numpy as np\nG, rng = 9.8, np.random.default_rng(0)\ndef fall(): return G + rng.normal()"
+    (tmp_path / "physics.py").write_text(text)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(np.random, "seed", lambda _: None)
+    monkeypatch.setattr(random, "seed", lambda _: None)
+    yield importlib.import_module("physics")
+    sys.modules.pop("physics", None)
+
+
+def unpacked(packed):
+    del sys.modules["physics"]
+    return Functions(packed, own_process=True)
+
+
+@pytest.mark.parametrize("through", ["function", "module"])
+def test_a_variable_that_was_set_in_a_module_is_named(module, through):
+    model = module.fall if through == "function" else lambda: module.G
+    same, before = pack({MODEL: model}, [], 0), fingerprint(model)
+    module.G = 1.6
+    changed = pack({MODEL: model}, [], 0)
+    assert fingerprint(model) != before
+    assert unpacked(same).differing == () and unpacked(changed).differing == ("physics.G",)
+
+
+def test_a_generator_at_the_top_of_a_module_gives_each_member_its_own_numbers(module):
+    packed = pack({MODEL: module.fall}, [], 0)
+
+    def draw(member):
+        functions = unpacked(packed)
+        functions.seed(member)
+        return functions.call(MODEL, member, {})
+
+    assert draw(0) == draw(0) != draw(1)
+
+
+def test_a_module_that_runs_the_study_when_it_is_imported_is_refused(module, tmp_path):
+    packed = pack({MODEL: module.fall}, [], 0)
+    (tmp_path / "physics.py").write_text("import fractile\nfractile.propagate(lambda: 1, {}, 1)")
+    with pytest.raises(fractile.UsageError, match="each process imports that module"):
+        unpacked(packed)
 
 
 def test_a_digest_is_the_same_in_another_process_and_with_other_comments():

@@ -2,15 +2,20 @@
 
 import json
 import shutil
+import signal
 import subprocess
 import sys
+from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
 import psutil
 import xarray
+from typer.testing import CliRunner
 
 import fractile
+from fractile_server.cli import app
+from fractile_server.launcher.executors import watchdog
 from fractile_server.launcher.server_process import FRACTILE
 from server.launcher import solver
 from servers import wait_for
@@ -61,10 +66,13 @@ class Runs:
         for order in orders:
             (self.folder / order).touch()
 
+    def _arguments(self, options, command):
+        line = ["run", self.study_file, "--state", self.state, *options, "--", *(command or self.solver)]
+        return list(map(str, line))
+
     def start(self, *options, command=None, host=None, **popen):
         """On `host`, if that is one of a test network."""
-        arguments = [*FRACTILE, "run", self.study_file, "--state", self.state, *options]
-        arguments = list(map(str, [*arguments, "--", *(command or self.solver)]))
+        arguments = [*FRACTILE, *self._arguments(options, command)]
         with self.output.open("w") as output:
             start = (lambda line, **more: host.start(*line, **more)) if host else subprocess.Popen
             self.process = start(arguments, stdout=output, stderr=output, cwd=self.folder, **popen)
@@ -79,6 +87,21 @@ class Runs:
     def run(self, *options, status=0, **more):
         self.start(*options, **more)
         return self.finish(status)
+
+    def run_here(self, *options, status=0, command=None):
+        """Like `run`, with the launcher in this process, which saves its imports."""
+        taken = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1)
+        handlers = {number: signal.getsignal(number) for number in taken}
+        try:
+            with chdir(self.folder):
+                result = CliRunner().invoke(app, self._arguments(options, command), catch_exceptions=False)
+        finally:
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
+            watchdog.release()
+        self.output.write_text(result.output)
+        assert result.exit_code == status, result.output
+        return result.output
 
     def wait_for(self, condition, what="the condition"):
         def check():

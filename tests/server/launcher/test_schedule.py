@@ -4,6 +4,10 @@ from hypothesis import strategies as st
 from fractile_server.launcher.schedule import DIVERGED, FREE_RERUNS, LOST, UNDELIVERED, Schedule
 
 
+def is_over(schedule):
+    return schedule.idle and not schedule.has_next
+
+
 def start_all(schedule):
     return list(iter(schedule.start, None))
 
@@ -13,9 +17,9 @@ def test_only_the_server_says_who_is_done():
     assert start_all(schedule) == [5, 3, 8]
     for member, failure in {5: "", 3: "", 8: "exited with 1"}.items():
         schedule.end(member, failure)
-    assert not schedule.settled
+    assert not is_over(schedule)
     assert schedule.audit(done=[5, 8], seen=[5, 8]) == {3: UNDELIVERED}
-    assert schedule.settled and schedule.owed == [3] and schedule.unclean == {8: "exited with 1"}
+    assert is_over(schedule) and schedule.owed == [3] and schedule.unclean == {8: "exited with 1"}
 
 
 def test_a_retry_goes_before_members_that_have_not_run():
@@ -52,7 +56,7 @@ def test_diverged_and_excluded_members_are_not_run_or_owed():
     for member, failure in {0: "", 2: "exited with 1", 3: ""}.items():
         schedule.end(member, failure)
     assert schedule.audit([0, 3], range(4), diverged=[2], excluded=[1]) == {2: DIVERGED}
-    assert schedule.settled and not (schedule.owed or schedule.unclean or schedule.unfinished)
+    assert is_over(schedule) and not (schedule.owed or schedule.unclean or schedule.unfinished)
 
     # A server that has forgotten the divergence in a crash must hear of it again.
     assert schedule.audit([0, 3], range(4), excluded=[1]) == {2: LOST}
@@ -92,7 +96,7 @@ def test_any_history_ends_with_each_member_done_or_named(events):
         elif event == "audit":
             schedule.audit(server, server)
     schedule.audit(server, server)
-    while not schedule.settled:
+    while not is_over(schedule):
         start_all(schedule)
         for member in list(schedule.running):
             server.add(member)

@@ -7,6 +7,7 @@ inputs and channels are fixed, since a rerun with others would put two simulatio
 
 import json
 import math
+import re
 import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -48,6 +49,7 @@ class DesignOptions:
         members: How many run the solver.
         controls: The controls to run, each with its number of extra members. If empty, all run with none.
         without_controls: New members run the solver alone.
+        from_python: Messages name the arguments of `propagate`, and not the options of `fractile run`.
     """
 
     members: int | None = None
@@ -56,10 +58,19 @@ class DesignOptions:
     table: InputTable | None = None
     controls: Mapping[str, int] = field(default_factory=dict)
     without_controls: bool = False
+    from_python: bool = False
 
     @property
     def source(self) -> str:
         return "--inputs" if self.table else f"--design {self.design} --seed {self.seed}"
+
+    def spell(self, source: str) -> str:
+        """A design's `source` as this caller would write it."""
+        if not self.from_python:
+            return source
+        if source == "--inputs":
+            return "the CSV file of a `fractile run`"
+        return re.sub(r"--design (\w+) --seed ", r"design='\1', seed=", source)
 
     def plan(self, controls: list[str]) -> tuple[Mask, Ints]:
         """For each channel, whether the solver's members run it, and how many extra members do."""
@@ -150,8 +161,8 @@ def make_design(study: StudySpec, request: DesignOptions, state: Path, seen: See
     stored = _load(state) if seen else None
     if stored and stored.source != request.source:
         raise UsageError(
-            f"the members in {state} took their inputs from {stored.source}, not {request.source}: "
-            f"give the same options, {_AGAIN}"
+            f"the members in {state} took their inputs from {request.spell(stored.source)}, "
+            f"not {request.spell(request.source)}: give the same options, {_AGAIN}"
         )
     if stored and stored.controls != controls:
         raise UsageError(f"the study's controls have changed since {state} was made: restore them, {_AGAIN}")
@@ -175,7 +186,11 @@ def _from_laws(
         for name in spec.at.keys() - set(names):
             raise UsageError(
                 f"conditional.{view} needs the input {name!r}, which has no law to draw it from: "
-                f"declare [inputs.{name}], or give --inputs"
+                + (
+                    "add it to inputs"
+                    if request.from_python
+                    else f"declare [inputs.{name}], or give --inputs"
+                )
             )
     if stored and stored.names != names:
         raise UsageError(f"the study's inputs were {stored.names}, and are {names}: restore them, {_AGAIN}")
@@ -306,7 +321,8 @@ def _check_foreign_members(design: Design, stored: Design | None, seen: Seen, st
         if was.keys() != now.keys() or not all(math.isclose(was[n], now[n], rel_tol=1e-12) for n in now):
             raise UsageError(
                 f"{state} already has a member {member}, with {dict(was) or 'no inputs'}, and this run would "
-                f"give it {now or 'none'}. Give --inputs with other ids in a `member` column, {_AGAIN}."
+                f"give it {now or 'none'}. Start again in a new folder, or use `fractile run --inputs` with "
+                "other ids in a `member` column."
             )
 
 

@@ -168,9 +168,8 @@ class _Runner:
     def _keep_if_failed(self, folder: Path, failed: bool, most: int) -> None:
         state, member = self.attempt.state, self.attempt.member
         if not (failed and most):
-            return folders.remove_folder(
-                folders.failed_path(state, member)
-            )  # An earlier run may have failed.
+            folders.remove_folder(folders.failed_path(state, member))  # An earlier run may have failed.
+            return
         try:
             folders.keep_folder(folder, state, member, most)
         except OSError as error:
