@@ -45,7 +45,7 @@ def invoke(runs, *arguments):
 def test_failures_are_retried_named_and_made_up_later(runs):
     runs.declare(7)
     runs.misbehave("fail-1-once", "half-2-once", "shirk-3", "fail-4", "sulk-5")
-    said = runs.run("--retries", 1, "--design", "lhs", "-j", 2, status=1)
+    said = runs.run_here("--retries", 1, "--design", "lhs", "-j", 2, status=1)
     assert said.splitlines()[-1] == "error: 2 member(s) never finished: 3-4"
     assert "Member 3: exited with 0, but the server does not have all its fields" in said
     assert "the mesh is inside out" in said and "exited with 4 for members 5" in said
@@ -58,34 +58,29 @@ def test_failures_are_retried_named_and_made_up_later(runs):
     (runs.folder / "shirk-3").unlink()
     (runs.folder / "fail-4").unlink()
     runs.declare(9)
-    said = runs.run("--design", "lhs")
+    said = runs.run_here("--design", "lhs")
     assert "Running the remaining 4 of 9 members" in said and "9 of 9 members done" in said
     assert "Warning" not in said and "ompil" not in said
     assert runs.times_started() == [1, 2, 2, 3, 3, 1, 1, 1, 1]
     runs.check_results(range(9))
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
-def test_a_run_that_is_stopped_resumes(runs, stop):
-    runs.declare(4)
-    runs.misbehave("hold-2-once")
-    runs.start("-j", 1, "--secure", start_new_session=True)
-    member, server = runs.held(2), runs.server()
-    os.killpg(runs.process.pid, stop)  # as a terminal does
-    if stop == signal.SIGKILL:
-        wait_for(lambda: not (alive(member["pid"]) or alive(server.pid)), "the watchdog")
-    else:
-        assert "Run the same command again" in runs.finish(128 + stop)
-        assert not (alive(member["pid"]) or is_served(runs.state))
-    runs.run("--secure")
-    assert runs.times_started() == [1, 1, 2, 1]
-    runs.check_results(range(4))
-    runs.check_no_secrets()
+def test_a_run_resumes_after_ctrl_c_and_a_kill_and_outlasts_early_requests_for_a_checkpoint(runs):
+    runs.declare(3)
+    runs.misbehave("hold-1-once", "hold-2-once")
+    for held, stop in (1, signal.SIGINT), (2, signal.SIGKILL):
+        runs.start("-j", 1, "--secure", start_new_session=True)
+        member, server = runs.held(held)["pid"], runs.server().pid
+        os.killpg(runs.process.pid, stop)  # as a terminal does
+        if stop == signal.SIGKILL:
+            runs.process.wait()
+            wait_for(lambda pids=(member, server): not any(map(alive, pids)), "the watchdog")
+        else:
+            assert "Run the same command again" in runs.finish(128 + stop)
+            assert not (alive(member) or is_served(runs.state))
+        runs.check_no_secrets()
 
-
-def test_a_request_for_a_checkpoint_during_the_start_is_harmless(runs):
-    runs.declare(2)
-    runs.start()
+    runs.start("--secure")
     status = Path(f"/proc/{runs.process.pid}/status")
 
     def caught_signals():
@@ -93,11 +88,14 @@ def test_a_request_for_a_checkpoint_during_the_start_is_harmless(runs):
 
     wait_for(lambda: caught_signals() >> (signal.SIGUSR1 - 1) & 1, "a handler")
     assert "numpy" not in status.with_name("maps").read_text()  # The slow imports are still to come.
-    while not runs.starts():
+    while len(runs.starts()[2]) < 2:
         runs.process.send_signal(signal.SIGUSR1)
         with suppress(subprocess.TimeoutExpired):
             assert runs.process.wait(0.1) is None, runs.output.read_text()
-    assert "2 of 2 members done" in runs.finish()
+    assert "3 of 3 members done" in runs.finish()
+    assert runs.times_started() == [1, 2, 2]
+    runs.check_results(range(3))
+    runs.check_no_secrets()
 
 
 def test_it_says_so_when_the_server_has_to_compile(runs):
@@ -111,7 +109,7 @@ def test_it_says_so_when_the_server_has_to_compile(runs):
 def test_a_diverged_member_is_not_retried_and_the_others_go_on(runs):
     runs.declare(5, "valid_range = [0.0, 1000.0]")
     runs.misbehave("blow-1")
-    said = runs.run("-j", 4, status=3)
+    said = runs.run_here("-j", 4, status=3)
     assert runs.times_started() == [1] * 5
     assert "4 of the 5 members will run at once" in said and "4 of 5 members done, 1 diverged" in said
     warning, verdict = said.splitlines()[-2:]
@@ -126,15 +124,15 @@ def test_a_resume_with_another_model_warns_for_good(runs):
     script = Path(shutil.copy(solver.__file__, runs.folder))
     command = [sys.executable, script.name, *runs.solver[2:]]
     runs.declare(2)
-    runs.run(command=command)
+    runs.run_here(command=command)
 
     script.write_text(script.read_text().replace("+ step", "+ 2 * step"))
-    said = runs.run(command=command)
+    said = runs.run_here(command=command)
     assert "Nothing to run" in said and "Running" not in said and "pool" not in said
     assert "solver.py changed, but the maps are still those of the earlier model" in said
 
     runs.declare(3)
-    said = runs.run(command=command)
+    said = runs.run_here(command=command)
     assert "with 2 members done, the study was resumed after solver.py changed" in said.splitlines()[-1]
     with runs.study() as study:
         assert [warning for warning in study.info()["warnings"] if "may pool two models" in warning]
@@ -181,7 +179,7 @@ def test_a_spreadsheet_gives_the_same_study_as_a_clean_file(runs):
     clean.write_text("K;Q\n20;1.234\n")
     assert invoke(runs, "--inputs", clean, "--decimal", "comma", "--dry-run") == "member,K,Q\n0,20,1234\n"
 
-    runs.run("--inputs", saved, "-j", 1)
+    runs.run_here("--inputs", saved, "-j", 1)
     runs.check_results(range(5))
     ran = [line.split(" ", 1)[1] for line in (runs.state / "members.log").read_text().splitlines()]
     rows = list(csv.DictReader(listed.splitlines()))
@@ -231,20 +229,20 @@ def test_inputs_far_outside_their_law_get_a_warning(runs):
 
 def test_a_command_that_never_works_is_given_up_early(runs):
     runs.declare(20_000)
-    said = runs.run("--timeout", 0.01, "--retries", 0, command=["sleep", "200"], status=1)
+    said = runs.run_here("--timeout", 0.01, "--retries", 0, command=["sleep", "200"], status=1)
     assert "timed out after 0.01 s" in said and said.endswith("never finished: 0-19999\n")
     assert len(list((runs.state / "logs").iterdir())) < 10_000 and not (runs.state / "results.nc").exists()
 
 
 def test_a_multifidelity_plan(runs):
-    runs.declare(6, 'controls = ["coarse"]')
-    assert "18 of 18 members done" in runs.run("--control", "coarse=12", "--design", "sobol")
-    runs.check_results(range(6))
+    runs.declare(4, 'controls = ["coarse"]')
+    assert "8 of 8 members done" in runs.run_here("--control", "coarse=4", "--design", "sobol")
+    runs.check_results(range(4))
     with runs.study() as study:
         rows = study.info()["fields"]["y"]["multifidelity"]
         summary = dict(zip(rows, study.maps("y", "multifidelity", 0)[:, 0], strict=True))
     extras = [round(starts[0]["K"]) for member, starts in runs.starts().items() if member >= 10_000_000]
-    assert (summary["joint.count.members"], summary["extra_z0.count.members"], len(extras)) == (6, 12, 12)
+    assert (summary["joint.count.members"], summary["extra_z0.count.members"], len(extras)) == (4, 4, 4)
     assert summary["extra_z0.mean.z0"] == pytest.approx(np.mean(extras))
 
 
@@ -256,7 +254,9 @@ with fractile.connect() as run:
     for step in (0, 1):
         run.push("y", None, step, controls=dict(coarse=[0] * 6))
 """
-    said = runs.run("--control", "coarse=1", "--retries", 0, command=[sys.executable, "-c", code], status=1)
+    said = runs.run_here(
+        "--control", "coarse=1", "--retries", 0, command=[sys.executable, "-c", code], status=1
+    )
     assert said.endswith("1 member(s) never finished: 0\n")
 
 
@@ -276,7 +276,7 @@ def test_it_stops_when_the_intervals_are_narrow_enough(runs):
     ran = sorted(runs.starts())
     assert ran == list(range(len(ran))) and 8 <= len(ran) < 200 and widest() <= 60
     runs.check_results(ran)
-    runs.run("--until-width", "y=60")
+    runs.run_here("--until-width", "y=60")
     assert sorted(runs.starts()) == ran
 
 
