@@ -88,6 +88,7 @@ class DatasetLayout:
             for each in field.coordinates:
                 self._place(field, each, tuple(grids[field][axis] for axis in each.axes))
         self._add_members()
+        self._add_realization()
         self._link_counts()
 
     def blocks(self) -> Iterator[tuple[Variable, tuple[Any, ...], NDArray[Any]]]:
@@ -215,6 +216,16 @@ class DatasetLayout:
                     law.labels, ensure_ascii=False
                 )
             self.members[self._names.claim(f"input_{name}")] = Constant(dim, values, attrs)
+
+    def _add_realization(self) -> None:
+        """In CF, the axis that `cell_methods` says a statistic was taken over stays as a scalar."""
+        if "realization" in self._names.taken:
+            return
+        name = self._names.claim("realization")
+        attrs = {"long_name": "the axis of members, over which the statistics are taken", "units": "1"}
+        self.coordinates[name] = Constant((), np.array(0, np.int32), attrs)
+        for own in self._auxiliaries.values():
+            own[name] = ()
 
     def _link_counts(self) -> None:
         for field in self.results.fields:
