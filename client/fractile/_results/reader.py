@@ -129,6 +129,11 @@ class Results:
             "members_suspect": len(self.suspects),
         }
 
+    def self_check(self, field: str) -> float | None:
+        """How far a field's quantiles are from those of a sketch, in sampling errors, if that is known."""
+        ratio: float | None = self.info.get("order_check", {}).get(field, {}).get("ratio")
+        return ratio
+
     def warnings(self) -> list[str]:
         """What a reader of the results must know. Ask once they have been read."""
         lines = list(self.info["warnings"])

@@ -227,8 +227,10 @@ def test_the_history_of_a_scalar_is_what_its_maps_were(server):
     assert server.http.get("/v1/fields/wind/history").status_code == 404
 
 
-def test_the_self_check_reaches_datasets_and_plots(server, dataset):
+def test_the_self_check_reaches_datasets_tables_and_plots(server, dataset, tmp_path):
     check = server.study.info()["order_check"]
+    row = rows_of(server, tmp_path / "a.csv", fields=["arrival"])[0]
+    assert float(row["self_check"]) == check["arrival"]["ratio"]
     assert json.loads(dataset.order_check) == check == get(server, "/dashboard/status")["order_check"]
     assert f"self-check: {check['arrival']['ratio']:.2g}" in foot(figure(server.study._client, "arrival"))
 

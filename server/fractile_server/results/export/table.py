@@ -29,7 +29,8 @@ def write_csv(results: Results, path: Path, probes: Sequence[str]) -> str:
     # Scripts may count on the first columns and on the last two, so the others stand between them.
     has_vectors = any(field.spec.components for field in chosen)
     leading = [*_FIRST, *[COMPONENT] * has_vectors]
-    trailing = [*sorted(tallies, key=lambda name: name == "members_missing"), "warnings"]
+    counted = sorted(tallies, key=lambda name: name == "members_missing")
+    trailing = ["self_check", *counted, "warnings"]
     names.taken.update(leading, trailing)
     # A column is told from another of the same name by its kind, and by how many the field has before it.
     keys = {field: _keys(field) for field in chosen}
@@ -41,11 +42,12 @@ def write_csv(results: Results, path: Path, probes: Sequence[str]) -> str:
 
     def rows() -> Iterator[list[Any]]:
         for field, cells in chosen.items():
+            about = [results.self_check(field.name), *(tallies[name] for name in counted), ""]
             for first, values in _rows(field, cells):
                 rest: list[Any] = [""] * len(places)
                 for key, value in zip(keys[field], values, strict=True):
                     rest[places[key]] = "" if math.isnan(value) else value
-                yield [*first[: len(leading)], *rest, *(tallies[name] for name in trailing[:-1]), ""]
+                yield [*first[: len(leading)], *rest, *about]
 
     # The first row carries the warnings, which are known only once all the others have been read.
     with tempfile.TemporaryFile("w+", encoding="utf-8", newline="", dir=path.parent) as others:

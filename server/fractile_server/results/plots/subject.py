@@ -241,7 +241,7 @@ class Subject:
             parts.append(f"{members} member{'s' * (high > 1)}")
         lost = {"diverged": results.diverged, "excluded": results.excluded}
         parts += [f"{len(ids):,} {word}" for word, ids in lost.items() if ids]
-        ratio = results.info.get("order_check", {}).get(self.name, {}).get("ratio")
+        ratio = results.self_check(self.name)
         if ratio is not None and "order" in self.map.axes:
             parts.append(f"self-check: {ratio:.2g} sampling errors from a sketch")
         return ", ".join(parts)
