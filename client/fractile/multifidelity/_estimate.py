@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fractile._shared.markup import card
 from fractile.multifidelity._combine import Fit
 from fractile.multifidelity._reasons import UNRELIABLE, Reason, about_gaps, in_use
 from fractile.multifidelity._regression import student
@@ -58,10 +59,18 @@ class Estimate:
             return self.value / factor, self.value * factor
 
     def __repr__(self) -> str:
-        columns = {"value": self.value, "stderr": self.stderr, "gain": self.gain}
-        ranges = ", ".join(f"{name} {_range_text(values)}" for name, values in columns.items())
-        notes = (f"  in {where.sum():,} of {where.size:,}: {text}" for text, where in self.reasons.items())
+        ranges = ", ".join(f"{name} {text}" for name, text in self._ranges())
+        notes = (f"  {note}" for note in self._notes())
         return "\n".join([f"<Estimate of shape {self.value.shape}: {ranges}>", *notes])
+
+    def _repr_html_(self) -> str:
+        return card("Estimate", f"shape {self.value.shape}", self._ranges(), self._notes())
+
+    def _ranges(self) -> list[tuple[str, str]]:
+        return [(name, _range_text(getattr(self, name))) for name in ("value", "stderr", "gain")]
+
+    def _notes(self) -> list[str]:
+        return [f"in {where.sum():,} of {where.size:,}: {text}" for text, where in self.reasons.items()]
 
 
 def _range_text(values: Floats) -> str:
