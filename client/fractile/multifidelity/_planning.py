@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fractile._shared.markup import card
 from fractile.multifidelity._reasons import Reason, exclude, in_use
 from fractile.multifidelity._regression import pairs_needed, regress
 from fractile.multifidelity._samples import Samples
@@ -43,6 +44,14 @@ class Plan:
     stderr: float
     gain: float
     pays: dict[str, bool]
+
+    def _repr_html_(self) -> str:
+        rows = [("The solver", f"{self.pairs:,} runs")]
+        rows += [
+            (name, f"{self.pairs + self.extras[name]:,} runs" if name in self.extras else "not used")
+            for name in self.pays
+        ]
+        return card("Plan", f"cost {self.cost:.4g}, stderr {self.stderr:.3g}, gain {self.gain:.3g}", rows)
 
 
 class _Residual(NamedTuple):
