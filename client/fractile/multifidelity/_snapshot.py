@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fractile._shared.markup import card
 from fractile.multifidelity._estimate import Estimate, from_table, tabulate
 from fractile.multifidelity._fitting import Options, fit
 from fractile.multifidelity.summary import Blocks, Floats, Layout
@@ -38,6 +39,13 @@ class Multifidelity:
 
     def __repr__(self) -> str:
         return f"Multifidelity(controls={self.controls}, orders={self.orders}, shape={self.shape})"
+
+    def _repr_html_(self) -> str:
+        rows = [
+            ("Controls", ", ".join(self.controls)),
+            ("Estimates", f"mean(), variance(), and quantiles() at {', '.join(map(str, self.orders))}"),
+        ]
+        return card("Multifidelity", f"shape {self.shape}", rows)
 
     def mean(
         self, *, known: Maps = None, coefficients: Maps = None, pilot: "Multifidelity | None" = None
