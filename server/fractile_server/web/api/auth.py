@@ -10,10 +10,12 @@ from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from fractile_protocol.labels_token import labels_token
 from fractile_server.transport.network import Credentials
 from fractile_server.web.api.problems import problem
 
 _BODY_BYTES = 1 << 20
+_LABEL_ROUTES = ("/v1/fields/{field}/labels", "/v1/fields/{field}/labels/doubts")
 
 
 class SameSite:
@@ -74,7 +76,7 @@ def _is_address(name: str) -> bool:
 
 
 def token_check(credentials: Credentials | None) -> Callable[..., object]:
-    """A dependency that lets the full token do anything, and the read-only token GET."""
+    """A dependency that lets the full token do anything, the read-only token GET, and pushers set labels."""
     if credentials is None:
         return lambda: None
     bearer = HTTPBearer(
@@ -86,6 +88,9 @@ def token_check(credentials: Credentials | None) -> Callable[..., object]:
     ) -> None:
         token = given.credentials.encode(errors="replace") if given else b""
         if hmac.compare_digest(token, credentials.token.encode()):
+            return
+        sets_labels = request.method != "GET" and request.scope["route"].path in _LABEL_ROUTES
+        if sets_labels and hmac.compare_digest(token, labels_token(credentials.client_key).encode()):
             return
         if not hmac.compare_digest(token, credentials.read_token.encode()):
             cause = "the bearer token is wrong" if token else "this server needs a bearer token"
