@@ -7,6 +7,7 @@ from pathlib import Path
 
 import httpx
 
+from fractile._shared.settings import STUDY_FILE
 from fractile_server.query.folder_backend import FolderBackend
 from fractile_server.storage.folder import is_served
 from fractile_server.web.app import create_app
@@ -15,12 +16,19 @@ from fractile_server.web.app import create_app
 class _InProcess(httpx.BaseTransport):
     """Answers requests with the API itself, so that a folder reads exactly as its server did."""
 
-    def __init__(self, backend: FolderBackend) -> None:
-        self._transport = httpx.ASGITransport(create_app(backend, None, []))
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder.absolute()
+        self._open()
         self._thread = ThreadPoolExecutor(1)  # the caller's thread may run an event loop, as a notebook's is
+
+    def _open(self) -> None:
+        stamp, backend = _stamp(self._folder), FolderBackend(self._folder)
+        self._stamp, self._transport = stamp, httpx.ASGITransport(create_app(backend, None, []))
         self._pending_warnings = list(backend.folder.warnings)
 
     def handle_request(self, request: httpx.Request) -> httpx.Response:
+        if (stamp := _stamp(self._folder)) and stamp != self._stamp and not is_served(self._folder):
+            self._open()  # The study has been resumed or rewound since.
         # Whoever asks only for maps must still learn that they are not the last that the study had.
         while self._pending_warnings and request.url.path.startswith("/v1/fields/"):
             warnings.warn(self._pending_warnings.pop(0), stacklevel=1)
@@ -34,6 +42,15 @@ class _InProcess(httpx.BaseTransport):
         self._thread.shutdown()
 
 
+def _stamp(folder: Path) -> set[tuple[str, int]]:
+    """It changes with the study's record and checkpoints, and is empty if they cannot be seen."""
+    try:
+        files = [folder / STUDY_FILE, *folder.glob("checkpoint-*.bin")]
+        return {(file.name, file.stat().st_mtime_ns) for file in files}
+    except OSError:
+        return set()
+
+
 def transport(folder: Path) -> httpx.BaseTransport | None:
     """For `fractile.Study`. None if a server holds the folder, whose maps are then newer than its files."""
-    return None if is_served(folder) else _InProcess(FolderBackend(folder))
+    return None if is_served(folder) else _InProcess(folder)
