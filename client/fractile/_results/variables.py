@@ -37,6 +37,7 @@ class Variable:
     axes: tuple[Axis, ...]
     attrs: dict[str, Any]  # complete only once the variable has been read
     dtype: type[np.float64 | np.int64] = np.float64
+    absent: int = 0  # what stands for NaN in a variable of integers, at steps and cells where it is not kept
     name: str = ""  # `name` and `dims` are given when it is placed in a dataset
     dims: tuple[str, ...] = ()
 
@@ -72,6 +73,7 @@ class FieldReader:
     confidence: float
     orders: tuple[float, ...] = ()  # in place of the declared ones, where there is a sketch
     thresholds: tuple[float, ...] = ()
+    second_order: bool = False  # whether to add the Sobol' indices of pairs of inputs
     doubts: dict[str, str] = field(default_factory=dict)
 
     @property
