@@ -62,7 +62,8 @@ class FieldResults:
                     if arrays and places is None and len(rows) == len(steps):
                         yield arrays[index][entry].astype(variable.dtype, copy=False)
                         continue
-                    values = np.full(shape, np.nan)
+                    fill = np.nan if variable.dtype is np.float64 else variable.absent
+                    values = np.full(shape, fill, variable.dtype)
                     if arrays:
                         known = rows if places is None else np.ix_(np.array(rows), places)
                         values[known] = arrays[index][entry]
@@ -92,6 +93,7 @@ class Results:
         confidence: float = 0.95,
         orders: Iterable[float] = (),
         thresholds: Iterable[float] = (),
+        second_order: bool = False,
     ) -> None:
         if not 0 < confidence < 1:
             raise UsageError(f"confidence lies between 0 and 1, such as 0.95; got {confidence!r}")
@@ -100,6 +102,8 @@ class Results:
         self.definition = definition = parse_study(self.info["definition"])
         names = [fields] if isinstance(fields, str) else list(definition.fields if fields is None else fields)
         asked = [tuple(sorted(set(map(float, given)))) for given in (orders, thresholds)]
+        if second_order and definition.sensitivity is None:
+            raise UsageError("second-order Sobol' indices need a [sensitivity] table in the study file")
         meshes: dict[object, Mesh] = {}
         self.fields: list[FieldResults] = []
         for name in dict.fromkeys(names):
@@ -109,6 +113,7 @@ class Results:
             if spec.mesh and (spec.mesh, spec.cells) not in meshes:
                 meshes[spec.mesh, spec.cells] = client.mesh(name)
             reader = FieldReader(client, self.info, definition, name, float(confidence), asked[0], asked[1])
+            reader.second_order = second_order
             labels = Labels.decode(fetch_labels(client, name) or b"")
             self.fields.append(FieldResults(reader, meshes.get((spec.mesh, spec.cells)), labels))
         if any(asked) and all(field.spec.estimator != "sketch" for field in self.fields):
