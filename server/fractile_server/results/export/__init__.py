@@ -30,6 +30,7 @@ def export(
     confidence: float = 0.95,
     orders: Sequence[float] = (),
     thresholds: Sequence[float] = (),
+    second_order: bool = False,
     warn: Callable[[str], None] = lambda line: print(f"Warning: {line}", file=sys.stderr),
 ) -> None:
     """Write the results in the format that the suffix of `path` names: all of them, or nothing.
@@ -46,7 +47,7 @@ def export(
         warnings.catch_warnings(action="ignore", category=UserWarning),  # all are printed below, once
         replacing(path, folder=suffix in (".zarr", ".vtk")) as draft,
     ):
-        results = Results(study._client, fields, confidence, orders, thresholds)
+        results = Results(study._client, fields, confidence, orders, thresholds, second_order)
         if suffix == ".csv":
             said = write_csv(results, draft, probes)
         else:
