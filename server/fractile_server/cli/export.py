@@ -33,6 +33,9 @@ def export(
     threshold: Annotated[
         list[float] | None, Option(help="For fields with a sketch, any threshold. May be repeated.")
     ] = None,
+    second_order: Annotated[
+        bool, Option("--second-order", help="Add the Sobol' index of each pair of inputs.")
+    ] = False,
 ) -> None:
     """Write a study's results as NetCDF, Zarr, VTK series for ParaView, or CSV."""
     from fractile.study import Study
@@ -47,5 +50,6 @@ def export(
             confidence=confidence,
             orders=order or (),
             thresholds=threshold or (),
+            second_order=second_order,
         )
     console().print(f"Wrote {output}")
