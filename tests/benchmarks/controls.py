@@ -46,6 +46,7 @@ def _fetch(server):
             name, "multifidelity_mean"
         )
     fetches["`multifidelity(snapshot=False).mean()`, one"] = study.multifidelity("one", snapshot=False).mean
+    fetches["`multifidelity().mean()`, one"] = lambda: study.multifidelity("one").mean()
     seconds = {}
     for label, fetch in [*fetches.items()] * FETCHES:
         before = np.array([time.perf_counter(), cpu_seconds(server) + time.process_time()])

@@ -30,7 +30,10 @@ from fractile.multifidelity.summary import Floats, Mask
 
 
 class Batch(NamedTuple):
-    """The controls' statistics over some extra runs, independent of the pairs and of other batches."""
+    """The controls' statistics over some extra runs, independent of the pairs and of other batches.
+
+    If every run has all the controls, `overlap` is (1, 1, cells).
+    """
 
     values: Floats  # (k, cells)
     overlap: Floats  # (k, k, cells): runs in common / product of the runs; 0 for a control that is absent
@@ -48,7 +51,7 @@ class Sample:
     covariance: Floats  # (1 + k, 1 + k, cells)
     batches: list[Batch]
     known: Floats  # (k, cells); NaN where unknown
-    extras: Floats  # (k, cells): the number of extra runs
+    extras: Floats  # (k, cells), or (1, cells) if they are equal: the number of extra runs
     excluded: Codes  # (k, cells)
     gaps: Mask  # (cells,): whether some of the field's runs are unpaired because a control was missing
     outlier_share: Floats  # (1 + k, cells): of each channel's variance, due to its most extreme pair
@@ -93,15 +96,13 @@ def combine(sample: Sample, given: Floats | None = None) -> Fit:
     # Variances from here on are in units of the field's variance over the pairs.
     freedom = np.maximum(pairs - size - 1, 2)
     noise = regression.unexplained * (pairs - 1) / freedom
-    removable = select(both(kept), regression.correlation / pairs - offset_covariance, 0.0)
-    dimension = trace_of_product(precision, removable)
+    uncorrected = trace_of_product(precision, offset_covariance)
+    dimension = size / pairs - uncorrected
 
     # The term βᵀVβ, less the part that the noise in β adds to it.
-    from_extras = quadratic_form(beta, offset_covariance)
-    from_extras -= noise * trace_of_product(precision, offset_covariance) / (pairs - 1)
-    from_extras = np.maximum(from_extras, 0)
-    if len(kept) > 1:  # extra runs that differ in their controls are weighted with C, which is estimated too
-        from_extras *= 1 + _is_uneven(sample, kept) * (size - 1) / freedom * dimension * pairs / size
+    from_extras = np.maximum(quadratic_form(beta, offset_covariance) - noise * uncorrected / (pairs - 1), 0)
+    if not _is_even(sample):  # extra runs that differ in their controls are weighted with the estimated C
+        from_extras *= 1 + _differs_in_runs(sample, kept) * (size - 1) / freedom * dimension * pairs / size
     estimated = kept & np.isnan(sample.known)
     ratios, shares = select(estimated, sample.variance_ratio, 0.0), estimated * beta**2
     total = shares.sum(axis=0)
@@ -114,6 +115,7 @@ def combine(sample: Sample, given: Floats | None = None) -> Fit:
         expected_from_fitting = scaled_noise * dimension / (freedom - 1)
     else:
         weights = select(kept, given * scale[1:] / scale[:1], 0.0)
+        removable = select(both(kept), regression.correlation / pairs - offset_covariance, 0.0)
         from_fitting = quadratic_form(weights - beta, removable) - noise * dimension / (pairs - 1)
         from_fitting = expected_from_fitting = np.maximum(from_fitting, 0)
     variance = noise / pairs + from_fitting + from_extras * ratio
@@ -157,14 +159,24 @@ def _offsets(sample: Sample, regression: Regression, pairs: Floats) -> tuple[Flo
     """δ and V, in units of standard deviations."""
     kept = in_use(regression.reasons)
     paired, scale = sample.paired[1:], regression.scale[1:]
-    information = regression.precision * pairs
+    known = kept & ~np.isnan(sample.known)
     score = np.zeros(paired.shape)
+    if _is_even(sample) and not known.any():  # least squares then gives the mean over all the runs
+        total = pairs
+        for values, overlap in sample.batches:
+            runs = select(overlap[0] > 0, 1 / overlap[0], 0.0)
+            score += select(kept & (runs > 0), paired - values, 0.0) * runs
+            total = total + runs[0]
+        return score / (scale * total), select(both(kept), regression.correlation * (1 / total), 0.0)
+    information = regression.precision * pairs
     for values, overlap in sample.batches:
         present = kept & (diagonal(overlap) > 0)
-        weight = inverse(regression.correlation * overlap, present)
+        if len(overlap) == 1:
+            weight = select(both(present), regression.precision / overlap, 0.0)
+        else:
+            weight = inverse(regression.correlation * overlap, present)
         information += weight
         score += apply(weight, select(present, (paired - values) / scale, 0.0))
-    known = kept & ~np.isnan(sample.known)
     covariance = inverse(information, kept & ~known)
     if not known.any():
         return apply(covariance, score), covariance
@@ -172,8 +184,13 @@ def _offsets(sample: Sample, regression: Regression, pairs: Floats) -> tuple[Flo
     return exact + apply(covariance, score - apply(information, exact)), covariance
 
 
-def _is_uneven(sample: Sample, kept: Mask) -> Mask:
-    """Whether some batch of extra runs has the kept controls in unequal numbers."""
+def _is_even(sample: Sample) -> bool:
+    """Whether every extra run has all the controls."""
+    return all(len(batch.overlap) == 1 for batch in sample.batches)
+
+
+def _differs_in_runs(sample: Sample, kept: Mask) -> Mask:
+    """The cells where some batch of extra runs has the kept controls in unequal numbers."""
     uneven = np.zeros(kept.shape[1], dtype=bool)
     for batch in sample.batches:
         runs = diagonal(batch.overlap)

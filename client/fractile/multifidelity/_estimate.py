@@ -7,6 +7,7 @@ import numpy as np
 
 from fractile._shared.markup import card
 from fractile.multifidelity._combine import Fit
+from fractile.multifidelity._fitting import fit
 from fractile.multifidelity._reasons import UNRELIABLE, Reason, about_gaps, in_use
 from fractile.multifidelity._regression import student
 from fractile.multifidelity._reliability import is_unreliable
@@ -78,7 +79,18 @@ def _range_text(values: Floats) -> str:
     return low if low == high else f"{low} to {high}"
 
 
-def gain(fit: Fit) -> Floats:
+def estimate_rows(statistic: str, kind: str, layout: Layout, blocks: Blocks) -> Floats:
+    """The map `multifidelity_STATISTIC_KIND` as (rows, cells). The map of the value has the kind ""."""
+    found = fit(statistic, layout, blocks)
+    if kind == "details":
+        return tabulate(statistic, layout, blocks, found).reshape(-1, found.value.shape[-1])
+    if kind == "gain":
+        return np.where(np.isnan(found.value), np.nan, _gain(found))
+    with np.errstate(invalid="ignore"):
+        return np.sqrt(found.variance) if kind == "stderr" else found.value
+
+
+def _gain(fit: Fit) -> Floats:
     with np.errstate(all="ignore"):
         return np.where(in_use(fit.reasons).any(axis=1), fit.plain_variance / fit.variance, 1.0)
 
@@ -100,7 +112,7 @@ def tabulate(statistic: str, layout: Layout, blocks: Blocks, fit: Fit) -> Floats
         stderr = np.sqrt(fit.variance)
         unreliable = is_unreliable(statistic, layout, blocks, fit) & np.isfinite(stderr)
     gaps = sum((missing > 0) * 2.0**channel for channel, missing in enumerate(blocks["gaps"]))
-    columns = fit.value, stderr, gain(fit), fit.r2, fit.pairs, fit.freedom, unreliable, gaps
+    columns = fit.value, stderr, _gain(fit), fit.r2, fit.pairs, fit.freedom, unreliable, gaps
     by_control = *fit.coefficients.swapaxes(0, 1), *fit.reasons.swapaxes(0, 1)
     return np.array(np.broadcast_arrays(*columns, *by_control), dtype=np.float64)
 

@@ -29,21 +29,28 @@ def select(mask: Mask, chosen: Floats, otherwise: Floats | float) -> Floats:
 
 
 def inverse(matrices: Floats, mask: Mask) -> Floats:
-    """The inverses over the rows and columns in `mask`, with 0 in the others.
+    """The inverses over the rows and columns in `mask`, with 0 in the others."""
+    return sweep(matrices, mask, first=0)
 
-    This is Gauss-Jordan elimination. The matrices are positive definite, so it needs no pivoting.
+
+def sweep(matrices: Floats, mask: Mask, first: int) -> Floats:
+    """Gauss-Jordan elimination on the rows from `first`. Rows and columns outside `mask` become 0.
+
+    The matrices are positive definite, so it needs no pivoting. With `first=1`, a covariance matrix becomes
+    the regression of its first variable on the others: the residual variance at [0, 0], the coefficients
+    below it, and the inverse of the others' covariance at [1:, 1:].
     """
     inside = both(mask)
     result = select(inside, matrices, identity(len(mask))).copy()
-    for step in range(len(mask)):
+    for step in range(first, len(mask)):
         pivot = 1 / result[step, step]
         result[step, step] = 1
         result[step] *= pivot
         for row in range(len(mask)):
             if row != step:
-                factor = result[row, step].copy()
+                change = result[row, step] * result[step]
                 result[row, step] = 0
-                result[row] -= factor * result[step]
+                result[row] -= change
     return select(inside, result, 0.0)
 
 

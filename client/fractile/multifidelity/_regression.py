@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fractile.multifidelity._matrices import apply, both, diagonal, identity, inverse, select
+from fractile.multifidelity._matrices import apply, both, diagonal, identity, select, sweep
 from fractile.multifidelity._reasons import Codes, Reason, exclude, in_use
 from fractile.multifidelity.summary import Floats, Mask
 
@@ -49,7 +50,7 @@ def student(freedom: Floats, tail: float) -> Floats:
 def regress(
     covariance: Floats, pairs: Floats, excluded: Codes, priority: Floats, outlier_share: Floats | None
 ) -> Regression:
-    """Add controls one at a time, best first, while they are significant and there are enough pairs.
+    """The regression on those controls that are significant, as far as there are enough pairs for them.
 
     Args:
         covariance: Of the field and the controls, (1 + k, 1 + k, cells).
@@ -66,52 +67,80 @@ def regress(
     candidates = in_use(reasons)
     usable = np.vstack([candidates.any(axis=0), candidates])
     scale = np.sqrt(select(usable, variances, 1.0))
-    correlation = select(both(usable), covariance / scale[:, None] / scale[None], identity(size + 1))
+    correlation = covariance * (1 / scale)
+    correlation *= (1 / scale)[:, None]
+    correlation = select(both(usable), correlation, identity(size + 1))
+    evidence = _Evidence(pairs, outlier_share)
+    swept = _sweep(correlation, candidates)
 
-    is_significant = _SignificanceTest(outlier_share)
-    significant_alone = is_significant(correlation[0, 1:] ** 2, pairs - 2)
+    # The selection would keep every candidate where each is significant by itself and none is a duplicate.
+    # That is the usual case, so it runs only on the other cells.
+    own_share = 1 / diagonal(swept)[1:]
+    clear = evidence.is_significant(correlation[0, 1:] ** 2, 1) & (own_share >= _DUPLICATE)
+    settled = (clear | ~candidates).all(axis=0) & evidence.is_enough_for(size)
+    if len(cells := np.flatnonzero(usable[0] & ~settled)):
+        part, reasons = correlation.take(cells, -1), reasons.copy()
+        chosen = _select(part, reasons.take(cells, -1), priority.take(cells, -1), evidence.of(cells))
+        reasons[:, cells], swept[..., cells] = chosen, _sweep(part, in_use(chosen))
+    unexplained = np.clip(swept[0, 0], _RESOLUTION, 1.0)
+    return Regression(scale, correlation[1:, 1:], swept[1:, 1:], swept[1:, 0], unexplained, reasons)
+
+
+def _sweep(correlation: Floats, controls: Mask) -> Floats:
+    return sweep(correlation, np.vstack([np.ones_like(controls[0]), controls]), first=1)
+
+
+class _Evidence(NamedTuple):
+    """What the pairs of each cell are able to show."""
+
+    pairs: Floats
+    outlier_share: Floats | None
+
+    def of(self, cells: NDArray[np.intp]) -> "_Evidence":
+        share = self.outlier_share
+        return _Evidence(self.pairs[cells], None if share is None else share.take(cells, -1))
+
+    def is_enough_for(self, controls: int) -> Mask:
+        return self.pairs >= (controls + 2 if self.outlier_share is None else pairs_needed(controls))
+
+    def is_significant(self, squared_correlation: Floats, controls: int) -> Mask:
+        """Whether it is beyond what chance and the most extreme pairs give, in a fit of so many controls."""
+        if self.outlier_share is None:
+            return np.ones(squared_correlation.shape, dtype=bool)
+        freedom = self.pairs - (controls + 1)
+        critical = student(freedom, _SIGNIFICANCE / 2) ** 2
+        chance = np.sqrt(critical / (critical + np.maximum(freedom, 1)))
+        field, others = self.outlier_share[0], self.outlier_share[1:]
+        limit = np.sqrt(field * others) + np.sqrt((1 - field) * (1 - others)) * chance
+        return np.asarray(squared_correlation > limit**2)
+
+
+def _select(correlation: Floats, reasons: Codes, priority: Floats, evidence: _Evidence) -> Codes:
+    """Add controls one at a time, best first, and give a reason to each one that is not added."""
+    candidates, size = in_use(reasons), len(reasons)
+    significant_alone = evidence.is_significant(correlation[0, 1:] ** 2, 1)
     priority = priority * (1 - 1e-6 * np.arange(size))[:, None]  # the first of two equal controls wins
     residual = correlation  # what the controls that were added leave unexplained
-    for added in range(size):
+    for count in range(1, size + 1):
         remaining = diagonal(residual)
         duplicate = candidates & (remaining[1:] < _DUPLICATE)
         reasons, candidates = exclude(reasons, duplicate, Reason.DUPLICATE), candidates & ~duplicate
-        too_few = candidates & (pairs < (added + 3 if outlier_share is None else pairs_needed(added + 1)))
+        too_few = candidates & ~evidence.is_enough_for(count)
         reasons, candidates = exclude(reasons, too_few, Reason.FEW_PAIRS), candidates & ~too_few
         own = np.maximum(remaining[1:], _DUPLICATE)
         explained = residual[0, 1:] ** 2 / own / np.maximum(remaining[0], _RESOLUTION)
         worthy = candidates & significant_alone
-        if (candidates & ~worthy).any():
-            worthy |= candidates & is_significant(explained, pairs - added - 2)
+        if count > 1 and (candidates & ~worthy).any():
+            worthy |= candidates & evidence.is_significant(explained, count)
         best = _first_greatest(explained * priority, worthy)
         found = worthy.any(axis=0)
         reasons = exclude(reasons, candidates & ~found, Reason.UNCORRELATED)
         candidates &= found & ~best
+        if not candidates.any():
+            break
         pivot = apply(residual[:, 1:], best / np.sqrt(own))
         residual = residual - pivot[:, None] * pivot[None]
-    kept = in_use(reasons)
-    precision = inverse(correlation[1:, 1:], kept)
-    beta = apply(precision, select(kept, correlation[0, 1:], 0.0))
-    unexplained = np.clip(residual[0, 0], _RESOLUTION, 1.0)
-    return Regression(scale, correlation[1:, 1:], precision, beta, unexplained, reasons)
-
-
-class _SignificanceTest:
-    """Whether a squared correlation is beyond what chance and the most extreme pairs could give."""
-
-    def __init__(self, outlier_share: Floats | None) -> None:
-        self._parts = None
-        if outlier_share is not None:
-            field, controls = outlier_share[0], outlier_share[1:]
-            self._parts = np.sqrt(field * controls), np.sqrt((1 - field) * (1 - controls))
-
-    def __call__(self, squared_correlation: Floats, freedom: Floats) -> Mask:
-        if self._parts is None:
-            return np.ones(squared_correlation.shape, dtype=bool)
-        outliers, others = self._parts
-        critical = student(freedom, _SIGNIFICANCE / 2) ** 2
-        chance = np.sqrt(critical / (critical + np.maximum(freedom, 1)))
-        return np.asarray(squared_correlation > (outliers + others * chance) ** 2)
+    return reasons
 
 
 def _first_greatest(scores: Floats, eligible: Mask) -> Mask:

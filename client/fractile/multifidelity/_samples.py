@@ -10,7 +10,7 @@ from fractile.multifidelity._combine import Batch, Sample, choose_controls
 from fractile.multifidelity._matrices import both, diagonal, select
 from fractile.multifidelity._reasons import Codes, Reason, exclude
 from fractile.multifidelity._regression import student
-from fractile.multifidelity.summary import Blocks, Floats, Group, Layout, Mask, mirror_of, symmetric
+from fractile.multifidelity.summary import Blocks, Floats, Group, Layout, Mask, mirror_of, symmetric, upper
 
 _MISMATCH = 1e-9  # the probability that a Gaussian control is wrongly taken to disagree with its other runs
 _SPIKE = 1.15  # the least (Σd²)²/Σd⁴, which is about the number of pairs that make up the spread
@@ -34,16 +34,16 @@ class Samples:
         self.pairs = pairs = self._own("count")[0]
         self._size, self._cells = len(group.controls), len(pairs)
         self.covariance = symmetric(self._own("covariance"), self._size + 1)
-        self._square_covariance = symmetric(self._own("square_covariance"), self._size + 1)
         self._variances = diagonal(self.covariance)
-        self._kurtosis = 1 + diagonal(self._square_covariance) / self._variances**2
+        on_diagonal = upper(np.eye(self._size + 1)[..., None])[:, 0] > 0
+        self._kurtosis = 1 + self._own("square_covariance")[on_diagonal] / self._variances**2
         # Read the kurtosis as that of one outlier among Gaussian values, and solve for the outlier's share.
         excess = (pairs + 3) * (self._kurtosis - 3)
         self.outlier_share = np.minimum((3 + np.sqrt(np.fmax(9 + excess, 0))) / (pairs + 3), 1)
 
         # The controls' numbers of runs, means and variances, over their pairs and extra runs together.
         self._batches = list(self._read_batches())
-        means, zero = self._own("mean")[1:], np.zeros((self._size, self._cells))
+        means, zero = self._own("mean")[1:], np.zeros((1, self._cells))
         self._extras = sum((runs for runs, _, _ in self._batches), zero)
         self._runs = self._extras + pairs
         shift = sum((runs * (mean - means) for runs, mean, _ in self._batches), zero) / self._runs
@@ -83,7 +83,8 @@ class Samples:
             plain_variance=self._blocks["field.square_covariance"][0]
             + 2 * base.plain_variance**2 / (base.count - 1),
             paired=self._variances,
-            covariance=self._square_covariance + 2 * self.covariance**2 / (pairs - 1),
+            covariance=symmetric(self._own("square_covariance"), self._size + 1)
+            + 2 * self.covariance**2 / (pairs - 1),
             batches=[
                 Batch(unbias * self._about_pooled_mean(runs, mean, scatter) / runs, _overlap(runs))
                 for runs, mean, scatter in self._batches
@@ -102,9 +103,7 @@ class Samples:
         """
         base, known = self._base, self._matched(known, self._mirrored(known))
         quantiles, errors, agreements = map(self._by_order, ("quantile", "error", "agreement"))
-        shared_runs = np.zeros((self._size, self._size, self._cells))
-        for runs, _, _ in self._batches:
-            shared_runs += runs[:, None] * (runs[None] > 0)
+        shared_runs = sum(runs[:, None] * (runs[None] > 0) for runs, _, _ in self._batches)
         overlap = shared_runs / np.maximum(self._extras[:, None] * self._extras[None], 1)
         mismatch = np.abs(quantiles[:, 1:] - known) > _ROUGHNESS * self._critical * errors[:, 1:]
         mismatch |= self._has_other_spread()
@@ -151,7 +150,7 @@ class Samples:
 
     @cached_property
     def _base(self) -> Sample:
-        return self._mean(np.full(self._extras.shape, np.nan))
+        return self._mean(np.full((self._size, self._cells), np.nan))
 
     @cached_property
     def _tails(self) -> Floats:
@@ -243,22 +242,29 @@ class Samples:
         return np.asarray(scatter + runs * (mean - self._pooled_mean) ** 2)
 
     def _read_batches(self) -> Iterator[tuple[Floats, Floats, Floats]]:
-        """The runs, means and scatters (k, cells) of each batch that has some of the group's controls."""
+        """The runs, means and scatters (k, cells) of each batch that has some of the group's controls.
+
+        If it has them all, its runs are (1, cells).
+        """
+        controls = self._group.controls
         for batch in self._layout.batches:
             name = self._layout.batch_name(batch)
             count = self._blocks[f"{name}.count"][0]
-            shared = [control for control in batch if control in self._group.controls]
+            shared = [control for control in batch if control in controls]
             if not shared or not count.any():
                 continue
-            runs, mean, scatter = np.zeros((3, self._size, self._cells))
-            for control in shared:
-                here, there = self._group.controls.index(control), batch.index(control)
-                runs[here] = count
-                mean[here] = select(count > 0, self._blocks[f"{name}.mean"][there], 0.0)
-                scatter[here] = select(count > 0, self._blocks[f"{name}.scatter"][there], 0.0)
-            yield runs, mean, scatter
+            rows = [batch.index(control) for control in shared]
+            mean, scatter = (
+                select(count > 0, self._blocks[f"{name}.{block}"][rows], 0.0) for block in ("mean", "scatter")
+            )
+            if len(shared) == self._size:
+                yield count[None], mean, scatter
+            else:
+                padded, places = np.zeros((3, self._size, self._cells)), list(map(controls.index, shared))
+                padded[0, places], padded[1, places], padded[2, places] = count, mean, scatter
+                yield padded[0], padded[1], padded[2]
 
 
 def _overlap(runs: Floats) -> Floats:
     """For a batch whose controls all come from the same runs."""
-    return select(both(runs > 0), np.broadcast_to(1 / runs[:, None], (len(runs), *runs.shape)), 0.0)
+    return select(both(runs > 0), (1 / runs[:, None]).repeat(len(runs), axis=1), 0.0)

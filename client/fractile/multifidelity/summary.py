@@ -6,6 +6,7 @@ called `z<i>`.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache
 from itertools import combinations, combinations_with_replacement
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Blocks = dict[str, Floats]  # related rows of a summary by name, each (rows, cells)
 
-_QUANTILE_BLOCKS = ("quantile", "error", "agreement", "range", "mirrored_quantile")
+_triangle = cache(np.triu_indices)
 
 
 class Group(NamedTuple):
@@ -46,7 +47,6 @@ class Layout:
         batches: Every combination of controls that an extra run (one without the field) can bring. Batch b
             has the controls whose bits are set in b + 1.
         blocks: The names of the rows of each block.
-        moment_blocks: The blocks that need no quantile, which are all that the mean needs.
     """
 
     def __init__(self, controls: int, orders: Sequence[float], *, matched: bool = False) -> None:
@@ -59,28 +59,24 @@ class Layout:
         self.groups = (Group("joint", every), *singles)
         self.batches = tuple(tuple(c for c in every if bits >> c & 1) for bits in range(1, 1 << controls))
         self.blocks = self._name_blocks()
-        self.moment_blocks = tuple(
-            name for name in self.blocks if name.partition(".")[2] not in _QUANTILE_BLOCKS
-        )
         self.rows = tuple(f"{block}.{row}" for block, rows in self.blocks.items() for row in rows)
 
     def batch_name(self, batch: Iterable[int]) -> str:
         return "extra_" + "_".join(self.labels[control + 1] for control in batch)
 
-    def pack(self, blocks: Mapping[str, NDArray[Any]], names: Iterable[str] | None = None) -> Floats:
-        """One array (rows, cells), of all the blocks or of those in `names`. Cells are on the last axis."""
+    def pack(self, blocks: Mapping[str, NDArray[Any]], out: Floats | None = None) -> Floats:
+        """One array (rows, cells). Cells are on the last axis of each block too."""
         parts = [
-            blocks[name].reshape(len(self.blocks[name]), blocks[name].shape[-1])
-            for name in names or self.blocks
+            blocks[name].reshape(len(rows), blocks[name].shape[-1]) for name, rows in self.blocks.items()
         ]
-        return np.concatenate(parts, dtype=np.float64)
+        return np.concatenate(parts, dtype=np.float64) if out is None else np.concatenate(parts, out=out)
 
-    def unpack(self, summary: Floats, names: Iterable[str] | None = None) -> Blocks:
+    def unpack(self, summary: Floats) -> Blocks:
         """The reverse of `pack`. The blocks are views of `summary`."""
         blocks, start = {}, 0
-        for name in names or self.blocks:
-            blocks[name] = summary[start : start + len(self.blocks[name])]
-            start += len(self.blocks[name])
+        for name, rows in self.blocks.items():
+            blocks[name] = summary[start : start + len(rows)]
+            start += len(rows)
         return blocks
 
     def _name_blocks(self) -> dict[str, list[str]]:
@@ -120,15 +116,18 @@ def mirror_of(order: float, orders: Sequence[float]) -> int | None:
 
 def upper(matrices: Floats, offset: int = 0) -> Floats:
     """The upper triangles of matrices (..., k, k, cells), row by row."""
-    rows, columns = np.triu_indices(matrices.shape[-2], offset)
+    rows, columns = _triangle(matrices.shape[-2], offset)
     return matrices[..., rows, columns, :]
 
 
 def symmetric(triangles: Floats, size: int, offset: int = 0) -> Floats:
     """The reverse of `upper`. With `offset=1` the diagonal is 1."""
-    matrices = np.ones((*triangles.shape[:-2], size, size, triangles.shape[-1]))
-    rows, columns = np.triu_indices(size, offset)
-    matrices[..., rows, columns, :] = matrices[..., columns, rows, :] = triangles
+    places = np.zeros((size, size), np.intp)
+    rows, columns = _triangle(size, offset)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    matrices = triangles.take(places, axis=-2)
+    if offset:
+        matrices[..., range(size), range(size), :] = 1
     return matrices
 
 

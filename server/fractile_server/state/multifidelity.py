@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fractile.multifidelity._estimate import gain, table_rows, tabulate
-from fractile.multifidelity._fitting import fit
+from fractile.multifidelity._estimate import estimate_rows, table_rows
 from fractile.multifidelity.summary import Blocks
 from fractile_server.estimators.controls.accumulator import (
-    MOMENTS,
+    MEAN,
     SUMMARY,
     UNMATCHED_SUMMARY,
     ControlsAccumulator,
@@ -35,29 +34,23 @@ def cell_words(plan: BankPlan, name: str) -> int:
     A query's size is bounded in words, and a worker takes no pushes while it answers one.
     """
     rows = len(plan.rows)
-    return max(rows // 4, 32) if name.startswith("multifidelity_mean") else 2 * rows
+    return max(rows // 8, 32) if name.startswith(MEAN) else 2 * rows
 
 
 def read_multifidelity(banks: Mapping[str, StateArray], where: Where, name: str) -> Floats:
     """A map as (steps, views, rows of the map, cells), like `StateArray.read`."""
+    if name.startswith(MEAN):
+        return banks[CONTROLS].read(*where, name)
     accumulator = _accumulator(banks[CONTROLS].plan)
     layout = accumulator.summary_layout(name)
     statistic, _, kind = name.removeprefix("multifidelity_").partition("_")
-    source = name if name == UNMATCHED_SUMMARY else MOMENTS if statistic == "mean" else SUMMARY
-    stored = banks[CONTROLS].read(*where, source)
+    stored = banks[CONTROLS].read(*where, name if name == UNMATCHED_SUMMARY else SUMMARY)
     rows = _as_columns(stored)
-    blocks = layout.unpack(rows, layout.moment_blocks if source == MOMENTS else None)
-    if source != MOMENTS and statistic != "variance" and not accumulator.tracks_field:
+    blocks = layout.unpack(rows)
+    if statistic != "variance" and not accumulator.tracks_field:
         _fill_from_plain(blocks, banks[PLAIN], where)
     if name not in (SUMMARY, UNMATCHED_SUMMARY):
-        found = fit(statistic, layout, blocks)
-        if kind == "details":
-            rows = tabulate(statistic, layout, blocks, found)
-        elif kind == "gain":
-            rows = np.where(np.isnan(found.value), np.nan, gain(found))
-        else:
-            with np.errstate(invalid="ignore"):
-                rows = np.sqrt(found.variance) if kind == "stderr" else found.value
+        rows = estimate_rows(statistic, kind, layout, blocks)
     steps, views, _, cells = stored.shape
     return np.moveaxis(rows.reshape(-1, steps, views, cells), 0, 2)
 

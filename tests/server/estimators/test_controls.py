@@ -36,7 +36,8 @@ def test_moments_agree_with_a_batch_computation_in_any_order(lengths, holes, cel
     batch = from_arrays(arrays[0], dict(zip(stream.names, arrays[1:], strict=True)))
     layout = Layout(len(stream.names), stream.orders, matched=True)
     ours, theirs = layout.unpack(stream.read()), layout.unpack(batch._summary)
-    for block in layout.moment_blocks:
+    of_quantiles = "quantile", "error", "agreement", "range"
+    for block in (name for name in layout.blocks if not name.endswith(of_quantiles)):
         seen = ~np.isnan(ours[block])
         np.testing.assert_allclose(ours[block][seen], theirs[block][seen], 1e-8, 1e-9, err_msg=block)
     streamed, known = stream.estimators(), {"a": 8.0}

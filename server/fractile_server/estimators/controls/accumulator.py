@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fractile.multifidelity._estimate import estimate_rows
 from fractile.multifidelity.summary import Floats, Layout
 from fractile_protocol import limits
 from fractile_server.estimators.accumulator import Accumulator
@@ -18,7 +19,7 @@ from fractile_server.estimators.quantiles.interpolation import probit
 
 SUMMARY = "multifidelity_summary"
 UNMATCHED_SUMMARY = "multifidelity"  # the same, with every control read at the field's own orders
-MOMENTS = "moments"  # only the summary's `moment_blocks`
+MEAN = "multifidelity_mean"  # begins the names of the maps that need nothing of the field's plain state
 
 _READ_CELLS = 8192  # at a time, so that temporaries stay small and in cache
 _NO_IDS = np.empty(0, dtype=np.uint32)
@@ -90,20 +91,20 @@ class ControlsAccumulator:
         self._kernel(state[0], start, listed, raw, values.itemsize, channels, *self._tables)
 
     def read(self, state: Floats, start: int, stop: int, name: str = SUMMARY) -> Floats:
-        """`SUMMARY`, `UNMATCHED_SUMMARY` or `MOMENTS` of cells start to stop - 1, as (rows, cells)."""
-        if name not in (SUMMARY, UNMATCHED_SUMMARY, MOMENTS):
-            raise ValueError(f"no map {name!r} is kept. Valid: {SUMMARY}, {UNMATCHED_SUMMARY}, {MOMENTS}")
+        """A summary, or a map of the mean, of cells start to stop - 1, as (rows, cells)."""
+        if name not in (SUMMARY, UNMATCHED_SUMMARY) and not name.startswith(MEAN):
+            raise ValueError(f"no map {name!r} is kept. Valid: {SUMMARY}, {UNMATCHED_SUMMARY}, {MEAN}")
         self._check(state, start, stop)
         layout = self.summary_layout(name)
-        names = layout.moment_blocks if name == MOMENTS else tuple(layout.blocks)
-        result = np.empty((sum(len(layout.blocks[block]) for block in names), stop - start))
         with np.errstate(all="ignore"):  # cells without data read as NaN
+            if name.startswith(MEAN):
+                blocks = Readout(self._layout, state, start, stop).moments()
+                return estimate_rows("mean", name[len(MEAN) + 1 :], layout, blocks)
+            result = np.empty((len(layout.rows), stop - start))
             for low in range(start, stop, _READ_CELLS):
                 high = min(low + _READ_CELLS, stop)
-                readout = Readout(self._layout, state, low, high)
-                blocks = readout.moments() if name == MOMENTS else readout.everything(layout.matched)
-                for block, rows in layout.unpack(result[:, low - start : high - start], names).items():
-                    rows[...] = blocks[block].reshape(rows.shape)
+                blocks = Readout(self._layout, state, low, high).everything(layout.matched)
+                layout.pack(blocks, out=result[:, low - start : high - start])
         return result
 
     def convert(self, rows: Sequence[str], stored: Words) -> Words:

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import combinations_with_replacement
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fractile.multifidelity.summary import Blocks, Floats, agreement, quantile_error, stepped, upper
+from fractile.multifidelity.summary import Blocks, Floats, agreement, quantile_error, stepped
 from fractile_server.estimators.accumulator import Accumulator
 from fractile_server.estimators.controls.layout import (
     COMOMENT_ROWS,
@@ -38,8 +39,12 @@ class Readout:
         self._mirrors = [layout.names.mirrors[place] for place in self._orders]
         self._channels: dict[int, tuple[Floats, Floats, Floats]] = {}  # by first row
 
-    def moments(self) -> Blocks:
-        """The summary's `moment_blocks`."""
+    def moments(self, *, repeats: bool = False) -> Blocks:
+        """The blocks that need no quantile, which are all that the mean needs.
+
+        A group of one control whose pairs are those of the joint group is never fitted. It gets only its
+        count, unless `repeats` is true.
+        """
         layout, summary = self._layout, self._layout.summary
         count, sums = self._count(self._take, layout.field), self._reals(self._take, layout.field + 1, 4)
         blocks = _moment_blocks("field", count, [sums], {})
@@ -48,21 +53,25 @@ class Readout:
         gaps = self._rows(self._take, layout.gaps, (summary.controls + 2) // 2)
         blocks["gaps"] = _counters(gaps)[: summary.controls + 1]
         for pairs, take in self._groups():
+            if take == self._take and pairs is not layout.joint and not repeats:
+                blocks[f"{pairs.group.name}.count"] = blocks["joint.count"]
+                continue
             channels = [self._reals(take, first + len(self._names.quantiles), 4) for first in pairs.channels]
             twos = {two: self._reals(take, first, len(COMOMENT_ROWS)) for two, first in pairs.twos.items()}
             blocks |= _moment_blocks(pairs.group.name, self._count(take, pairs.channels[0]), channels, twos)
         for batch, first in zip(summary.batches, layout.batches, strict=True):
             name, count = summary.batch_name(batch), self._count(self._take, first)
             rows = 2 * len(batch)
-            sums = self._reals(self._take, first + 1, rows) if count.any() else np.zeros((rows, len(count)))
-            blocks[f"{name}.count"] = count
-            blocks[f"{name}.mean"] = _blank(sums[::2], count)
-            blocks[f"{name}.scatter"] = _blank(sums[1::2], count)
-        return blocks
+            if count.any():
+                sums = _blank(self._reals(self._take, first + 1, rows), count)
+            else:
+                sums = np.broadcast_to(np.nan, (rows, len(count)))
+            blocks |= {f"{name}.count": count, f"{name}.mean": sums[::2], f"{name}.scatter": sums[1::2]}
+        return {name: np.atleast_2d(block) for name, block in blocks.items()}
 
     def everything(self, matched: bool) -> Blocks:
         """All the blocks. Those of the field's own quantiles are NaN unless this state tracks them."""
-        layout, blocks = self._layout, self.moments()
+        layout, blocks = self._layout, self.moments(repeats=True)
         if layout.field_quantiles is None:
             unknown = np.full((len(self._orders), self._cells.stop - self._cells.start), np.nan)
             blocks |= {"field.quantile": unknown, "field.error": unknown, "field.range": unknown[[0, 0]]}
@@ -72,7 +81,7 @@ class Readout:
         for rows, take in self._groups():
             name = rows.group.name
             falls = blocks[f"{name}.covariance"][: len(rows.channels)] < 0
-            blocks |= self._group_quantiles(rows, take, blocks[f"{name}.count"], falls & matched)
+            blocks |= self._group_quantiles(rows, take, blocks[f"{name}.count"][0], falls & matched)
         extras = np.stack([self._read(self._take, first, "quantiles") for first in layout.extra_quantiles], 1)
         return blocks | {
             "extra.quantile": extras[self._orders],
@@ -126,8 +135,9 @@ class Readout:
         """Each group with the function that takes its rows. Until a cell is split, they are the joint's."""
         layout, joint = self._layout, self._layout.joint
         yield joint, self._take
+        flags = self._take(layout.flags, 1).copy()
         for channel, own in enumerate(layout.singles, 1):
-            in_joint = self._take(layout.flags, 1) & (SPLIT | 1 << channel) == 1 << channel
+            in_joint = flags & (SPLIT | 1 << channel) == 1 << channel
             if in_joint.all():
                 firsts = [joint.channels[0], joint.channels[channel]]
                 yield PairGroup(own.group, firsts, {(0, 1): joint.twos[0, channel]}), self._take
@@ -185,18 +195,21 @@ def _moment_blocks(
     name: str, count: Floats, channels: list[Floats], twos: dict[tuple[int, int], Floats]
 ) -> Blocks:
     """`channels` has the `MOMENT_ROWS` of each channel, and `twos` the `COMOMENT_ROWS` of each two."""
-    size = len(channels)
-    products, squares = np.empty((2, size, size, len(count)))
-    for i, (_, m2, _, m4) in enumerate(channels):
-        products[i, i], squares[i, i] = m2, np.maximum(m4 - m2 * (m2 / count), 0)
-    for (i, j), (c11, _, _, c22) in twos.items():
-        products[i, j], squares[i, j] = c11, c22 - channels[i][1] * (channels[j][1] / count)
-    freedom = np.where(count > 1, count - 1, np.nan)
+    places = list(combinations_with_replacement(range(len(channels)), 2))
+    products, squares = np.empty((2, len(places), len(count)))
+    share = 1 / np.where(count > 1, count - 1, np.nan)
+    variances = [sums[1] / count for sums in channels]
+    for row, (i, j) in enumerate(places):
+        second, fourth = channels[i][1::2] if i == j else twos[i, j][::3]
+        np.multiply(second, share, out=products[row])
+        np.multiply(fourth - channels[i][1] * variances[j], share, out=squares[row])
+        if i == j:
+            np.maximum(squares[row], 0, out=squares[row])
     return {
         f"{name}.count": count,
         f"{name}.mean": _blank(np.array([sums[0] for sums in channels]), count),
-        f"{name}.covariance": upper(products) / freedom,
-        f"{name}.square_covariance": upper(squares) / freedom,
+        f"{name}.covariance": products,
+        f"{name}.square_covariance": squares,
     }
 
 
