@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray
 
-from servers import FRACTILE
+from fractile_server.launcher.server_process import FRACTILE
 
 pytestmark = pytest.mark.system
 
