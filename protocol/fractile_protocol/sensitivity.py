@@ -19,9 +19,7 @@ class SensitivitySpec(Scope):
     """`[sensitivity]`: the share of each cell's variance that is due to each input."""
 
     inputs: Annotated[tuple[Name, ...], Field(min_length=1), Distinct] | None = None
-    terms: Annotated[Count, Field(le=MOST_TERMS)] | None = (
-        None  # the most that the fitted polynomial may have
-    )
+    terms: Annotated[Count, Field(le=MOST_TERMS)] | None = None  # the most that the polynomial may have
 
     def most_terms(self, inputs: int) -> int:
         """By default, there is always room for the square of each input."""

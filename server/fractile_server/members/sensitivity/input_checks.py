@@ -29,7 +29,7 @@ def input_warnings(names: Sequence[str], recurrences: Sequence[Recurrence], rank
         lines.append(
             f"sensitivity: the members' values of {_listed([repr(names[i]) for i in strays])} do not follow "
             "the declared law. The indices are those under the declared laws, so the fit extrapolates: "
-            "correct the [inputs] tables, or run the members that are missing"
+            "correct the [inputs] tables, or run the members that are missing or have diverged"
         )
     # Each input's two polynomials are made orthonormal over these very members (Pillai's trace).
     linear, square = table[:2] - table[:2].mean(axis=2, keepdims=True)

@@ -25,8 +25,8 @@ _SENTENCES = {
     "use more workers",
     Reason.OVERFLOW: "have no Sobol' indices, because they are so large that the sums overflowed: a member "
     "has probably diverged",
-    Reason.REDUCED_FIT: "come from too few members for the whole fit, so the Sobol' indices are rough: its "
-    "{terms} terms need {enough:,} members that cover every input's range",
+    Reason.REDUCED_FIT: "come from too few members for the whole fit, or from members that leave a part of "
+    "an input's range empty, so the Sobol' indices are rough: its {terms} terms need {enough:,} members",
     Reason.UNEXPLAINED: "vary in a way that the fit cannot follow: up to {unexplained:.0%} of the variance "
     "is unexplained, so rely on the bounds of the Sobol' indices. The cause may be a jump, noise, an input "
     "that is left out, or too few terms",
@@ -97,5 +97,5 @@ def prediction_warnings(regressors: Regressors, members: int, inputs: Mapping[st
         if abs(value - nearest) > _BEYOND * law.std():
             yield (
                 f"sensitivity: {name} = {value:g} is beyond the members, which span {least:g} to "
-                f"{greatest:g}. The prediction flattens out there, and its error is larger than stated"
+                f"{greatest:g}. The fit cannot follow it there, so its error is larger than stated"
             )

@@ -24,6 +24,12 @@ _ROUNDING = 1e-14  # a cell that varies by less than this share of its value is 
 _SMALLEST = 1e-70  # and so is one that varies by less than this, whose fourth power is lost
 
 
+def _by_group(cells: NDArray[np.intp], groups: NDArray[np.intp]) -> list[NDArray[np.intp]]:
+    """`cells` in lists that have one value of `groups` each."""
+    cells = cells[np.argsort(groups[cells], kind="stable")]
+    return np.split(cells, np.flatnonzero(np.diff(groups[cells])) + 1) if len(cells) else []
+
+
 class CellFitter:
     """Works out the named maps, a piece at a time. `terms` are those at the inputs of a prediction."""
 
@@ -49,11 +55,7 @@ class CellFitter:
         sums = Sums.of(rows)
         maps = {name: self.blank(name, len(sums.members)) for name in self.names}
         reasons = self._screen(sums, sets)
-        fitted = np.flatnonzero(reasons == 0)
-        fitted = fitted[np.argsort(sets.groups[fitted], kind="stable")]
-        for cells in (
-            np.split(fitted, np.flatnonzero(np.diff(sets.groups[fitted])) + 1) if len(fitted) else ()
-        ):
+        for cells in _by_group(np.flatnonzero(reasons == 0), sets.groups):
             members = sets.counted[sets.groups[cells[0]]]
             assert members is not None
             reasons[cells] = self._fit_group(sums, cells, members, maps)

@@ -5,6 +5,8 @@ import time
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import reduce
+from operator import or_
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -53,7 +55,7 @@ def sensitivity_warnings(backend: Backend, status: Status) -> list[str]:
 
 
 def _look(backend: Backend, regressors: Regressors) -> list[str]:
-    folder, lines, members = backend.folder, [], 0
+    folder, lines, counted = backend.folder, [], set()
     for (name, spec), banks in zip(folder.study.fields.items(), folder.plan, strict=True):
         if (bank := banks.get(SENSITIVITY)) is None:
             continue
@@ -67,9 +69,13 @@ def _look(backend: Backend, regressors: Regressors) -> list[str]:
         )
         whole = len(bank.steps) == 1 and reasons.size == bank.cell_span((0, spec.cells))[1]
         lines += cell_warnings(name, regressors, reasons, unexplained, sampled=not whole)
-        for maps in read:
-            members |= maps.members
-    return lines + study_warnings(folder.study, regressors, members)
+        counted |= {maps.members for maps in read if maps.members}
+    # Members that diverge or crash are missing from the later steps only, and may all have similar inputs.
+    everyone, fewest = reduce(or_, counted, 0), min(counted, key=int.bit_count, default=0)
+    about_inputs = study_warnings(folder.study, regressors, everyone)
+    if not regressors.warnings(everyone):
+        about_inputs += regressors.warnings(fewest)
+    return lines + about_inputs
 
 
 def sample(bank: BankPlan, field_cells: int) -> Iterator[tuple[int, NDArray[np.int64]]]:
