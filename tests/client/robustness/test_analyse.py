@@ -111,14 +111,15 @@ def test_wrong_inputs_are_refused(inputs, laws, words):
 
 
 @pytest.mark.filterwarnings("error")
-def test_the_flood_model_on_a_million_draws():
-    rng, n = np.random.default_rng(0), 1_000_000
+def test_the_flood_model_has_its_reference_indices():
+    """Sobol' points reach these tolerances with far fewer runs than random draws do."""
+    ranks = stats.qmc.Sobol(4, seed=0).random_base2(16).T
     flow = stats.gumbel_r(1013, 558)
     x = {
-        "K": stats.norm(30, 7.5).ppf(rng.uniform(*stats.norm.cdf([-2, 8]), n)),
-        "Q": flow.ppf(rng.uniform(*flow.cdf([0, 3000]), n)),
-        "Zm": rng.triangular(54, 55, 56, n),
-        "Zv": rng.triangular(49, 50, 51, n),
+        "K": stats.truncnorm(-2, 8, 30, 7.5).ppf(ranks[0]),
+        "Q": flow.ppf(np.interp(ranks[1], [0, 1], flow.cdf([0, 3000]))),
+        "Zm": stats.triang(0.5, 54, 2).ppf(ranks[2]),
+        "Zv": stats.triang(0.5, 49, 2).ppf(ranks[3]),
     }
     laws = {
         "K": law("normal", mu=30, sigma=7.5, bounds=(15, 90)),

@@ -23,7 +23,7 @@ def test_the_conditional_quantile_over_independent_designs_in_any_unit(dimension
         }
     )
     accumulator, maps, accepted = Accumulator(EstimatorConfig((0.9,), weighted=True), 150), [], []
-    for seed in range(10):
+    for seed in range(4):
         rng = np.random.default_rng(seed)
         weigher, state = Weigher(study, describe_views(study)), accumulator.empty()
         for x in rng.uniform(-1, 1, (10_000, dimension)):

@@ -49,8 +49,8 @@ def test_the_interval_of_the_worst_law_of_the_flood_model_covers():
         for other in robustness.spheres(law, 0.3, 8)[0].laws
     }
     worst, covered = max(truths, key=truths.get), []
-    for _ in range(80):
-        k, values = flood(rng, 1000, 16)
+    for _ in range(40):
+        k, values = flood(rng, 1000, 32)
         read = stream(values, robustness.likelihood_ratio(worst, law, k)[:, None])
         lower, upper = read("interval", orders=[0.95])[0]
         covered.append((lower <= truths[worst]) & (truths[worst] <= upper))
