@@ -8,7 +8,7 @@ import numpy as np
 import xarray
 
 from fractile._http import Client, Step
-from fractile._shared.geometry import Geometry
+from fractile._shared.field_axes import field_axes
 from fractile.robustness import perturbations
 from fractile.robustness._errors import CONFIDENCE, Estimates, errors_from_interval
 from fractile.robustness._family import Array
@@ -17,7 +17,7 @@ from fractile_protocol.cells import cell_ids, parse_cells
 from fractile_protocol.errors import UsageError, choices
 from fractile_protocol.inputs import Scope
 from fractile_protocol.schema import Table
-from fractile_protocol.study import COMPONENT, FieldSpec
+from fractile_protocol.study import FieldSpec
 
 T = TypeVar("T", bound=Table)
 
@@ -73,7 +73,7 @@ def from_study(client: Client, field: str, step: Step = None) -> xarray.Dataset:
         if line.startswith((f"{_GROUP}:", f"the values of {field!r} "))
         and not line.startswith(perturbations.TOO_FEW)
     ]
-    dims, coordinates = (["cell"], {"cell": ids}) if chosen else _axes(table)
+    dims, coordinates = (["cell"], {"cell": ids}) if chosen else field_axes(table, AXES)
     result = indices(views, table.quantiles, estimates, dims, cautions, table.units)
     return announce(result.assign_coords(coordinates), stacklevel=3)
 
@@ -81,19 +81,6 @@ def from_study(client: Client, field: str, step: Step = None) -> xarray.Dataset:
 def _read(kind: type[T], table: dict[str, Any]) -> T:
     """Parse a table of the study, ignoring keys that a later release of the server may have added."""
     return kind.model_validate({key: table[key] for key in kind.model_fields if key in table})
-
-
-def _axes(table: FieldSpec) -> tuple[list[str], dict[str, Any]]:
-    """The field's dims, kept clear of the dataset's own axes, and the coordinates that it declares."""
-    geometry = Geometry(table)
-    names = {dim: f"field_{dim}" if dim in AXES else dim for dim in geometry.dims}
-    coordinates: dict[str, Any] = {
-        names[dim]: (names[dim], geometry.coordinates[dim], {"units": axis.units} if axis.units else {})
-        for dim, axis in table.coordinates.items()
-    }
-    if table.components:
-        return [*names.values(), COMPONENT], coordinates | {COMPONENT: list(table.components)}
-    return list(names.values()), coordinates
 
 
 def _requests(ranges: list[range], limit: int) -> Iterator[str]:
