@@ -93,7 +93,8 @@ def read_columns(path: Path, wanted: Collection[str]) -> list[Column]:
     if not numeric:
         raise FileError("has no rows of numbers")
     width = Counter(len(row.cells) for row in numeric).most_common(1)[0][0]
-    first = _first_of_data([row for row in numeric if len(row.cells) == width])
+    has_names = any(len(r.cells) == width and all(r.cells) for r in body if r.line < numeric[0].line)
+    first = _first_of_data([row for row in numeric if len(row.cells) == width], has_names)
     above = [row for row in rows if row.line < first.line and len(row.cells) == width and any(row.cells)]
     headers = [row for row in above if row.line not in remarks] or above[-1:]
     data = [row for row in body if row.line >= first.line and all(row.cells != h.cells for h in headers)]
@@ -133,9 +134,14 @@ def _is_number(cell: str) -> bool:
     return cell.lower() not in _GAPS and _number(cell) is not None
 
 
-def _first_of_data(rows: list[_Row]) -> _Row:
-    """A header may have numbers too, as in "time, 0.5, 1.0". It has a name above a column of numbers."""
-    if len(rows) > 1:
+def _first_of_data(rows: list[_Row], has_names: bool) -> _Row:
+    """A header may have numbers too, as in "time, 0.5, 1.0". It has a name above a column of numbers.
+
+    Below a row of names, only units such as "m, 1" are still header. "0, failed" is data.
+    """
+    cells = rows[0].cells
+    may_be_units = not _is_number(cells[0]) and set(filter(_is_number, cells)) == {"1"}
+    if len(rows) > 1 and (may_be_units or not has_names):
         pairs = zip(rows[0].cells, rows[1].cells, strict=True)
         if any(re.match(r"[^\W\d]", top) and _number(top) is None and _is_number(low) for top, low in pairs):
             return rows[1]

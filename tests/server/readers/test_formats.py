@@ -154,6 +154,7 @@ def test_long_and_wide_tables(tmp_path):
         ("x\tv\n0\t1,250\n1\t2,500\n2\t7\n", "decimals or thousands"),
         ("time,x,v\n0,0,1\n0,1,1\n1,0,1\n", "2 rows for one time and 1 for another"),
         ("x,v\n0,1\n,2\n2,3\n", "has no x on line 3"),
+        ("x,v\n0,failed\n1,1\n2,2\n3,3\n", "has 'failed' in column 'v' on line 2"),
         ("x,v\n", "has no rows of numbers"),
         ("", "is empty"),
     ],

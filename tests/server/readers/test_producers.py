@@ -1,5 +1,7 @@
 """Files as particular solvers and tools write them."""
 
+import shutil
+
 import h5py
 import numpy as np
 import pytest
@@ -63,7 +65,8 @@ def test_hdf5_with_a_group_for_each_step(tmp_path):
             file[f"step_{number}/v"] = file[f"Function/u/{number}"] = file[f"block_{number}/w"] = values
             file[f"step_{number}"].attrs["time"] = number / 10
     spec = {"shape": [3], "steps": 3, "times": [0, 2, 10]}
-    assert_array_equal(read(tmp_path / "a.h5", spec).values[0, 1:], VALUES)
+    for path in tmp_path / "a.h5", shutil.copy(tmp_path / "a.h5", tmp_path / "a.nc"):  # with and without h5py
+        assert_array_equal(read(path, spec).values[0, 1:], VALUES)
     assert_array_equal(read(tmp_path / "a.h5", {"shape": [3], "steps": 2}, variables="u").values[0], VALUES)
     assert_array_equal(
         read(tmp_path / "a.h5", {"shape": [3]}, variables=["step_100/v"]).values[0], VALUES[1:]

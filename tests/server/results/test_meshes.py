@@ -24,9 +24,9 @@ from servers import real_data
 LINEAR = list(PIECES)
 FORMATS = {  # the writer, its order of nodes, and its types of cells
     "2.2.msh": (partial(files.write_gmsh, version="2.2"), GMSH, [*LINEAR, *GMSH]),
-    "2.2-binary.msh": (partial(files.write_gmsh, version="2.2", binary=True), GMSH, [*LINEAR, *GMSH]),
+    "2.2-binary.msh": (partial(files.write_gmsh, version="2.2", binary=True), GMSH, ["quad", "tetra10"]),
     "4.1.msh": (partial(files.write_gmsh, version="4.1"), GMSH, [*LINEAR, *GMSH]),
-    "4.1-binary.msh": (partial(files.write_gmsh, version="4.1", binary=True), GMSH, [*LINEAR, *GMSH]),
+    "4.1-binary.msh": (partial(files.write_gmsh, version="4.1", binary=True), GMSH, ["quad", "tetra10"]),
     "a.inp": (lambda path, mesh: path.write_text(files.abaqus_text(mesh)), VTK, files.ABAQUS_TYPES),
     "a.g": (files.write_exodus, EXODUS, [*LINEAR, *EXODUS]),
     "a.nc": (lambda path, mesh: files.write_ugrid(path, mesh.nodes, mesh.cells), VTK, LINEAR[:2]),

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fractile_server.readers.netcdf_file import HDF5_SIGNATURE, open_netcdf
-from fractile_server.readers.variables import Request, Variable, name_dims
+from fractile_server.readers.variables import TIME_NAMES, Request, Variable, name_dims
 
 NAME = "NetCDF"
 
@@ -37,6 +37,9 @@ def _walk(group: Any, prefix: str) -> Iterator[tuple[str, Variable]]:
         unwritten = netCDF4.default_fillvals.get(dtype.str[1:]) if has_default else None
         yield prefix + name, Variable(stored, dims, attrs, unwritten=unwritten)
     for name, inner in group.groups.items():
+        # A group that holds a step often has its time as an attribute.
+        for key in set(TIME_NAMES) & set(inner.ncattrs()) - set(inner.variables):
+            yield f"{prefix}{name}/{key}", Variable(np.array(np.ravel(inner.getncattr(key))[0]), ())
         yield from _walk(inner, f"{prefix}{name}/")
 
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from fractile._results.dataset import DatasetLayout
 from fractile._results.reader import Results
-from fractile._results.sources import Variable
+from fractile._results.variables import Variable
 from fractile_protocol.errors import UsageError
 
 _CHUNK_VALUES = 1 << 20
