@@ -17,6 +17,8 @@ from scipy import stats
 import fractile
 from fractile_server.interactive.functions import MODEL, Functions, pack
 from fractile_server.interactive.member import Destination, Task, run_task
+from fractile_server.interactive.serve import state_folder
+from server.launcher.runs import alive
 from servers import wait_for
 
 UNIFORM = {"law": "uniform", "bounds": [0, 1]}
@@ -74,6 +76,15 @@ def test_a_closure_with_every_kind_of_input_gives_the_maps_of_numpy(tmp_path, ca
     assert not folder.exists()
 
 
+def test_a_temporary_folder_lasts_as_long_as_any_study_that_was_given_it():
+    first = state_folder(None)
+    second, path = state_folder(str(first.path)), first.path
+    del first
+    assert path.exists()
+    del second
+    assert not path.exists()
+
+
 def test_an_error_in_the_first_run_has_its_traceback_and_inputs():
     def model(K):
         return 1 / (K - K)
@@ -121,7 +132,7 @@ def test_a_host_that_cannot_see_the_folder_pushes_only_if_it_was_sent_the_creden
 
 
 @pytest.mark.system
-def test_a_study_resumes_after_an_error_and_warns_of_another_model(tmp_path):
+def test_a_temporary_study_resumes_after_an_error_and_warns_of_another_model(tmp_path):
     broken = tmp_path / "broken"
     broken.touch()
 
@@ -130,18 +141,21 @@ def test_a_study_resumes_after_an_error_and_warns_of_another_model(tmp_path):
             raise KeyError("no such material")
         return K * X
 
-    def run(model, members):
-        return fractile.propagate(
-            model, {"K": UNIFORM}, members, state=tmp_path / "s", jobs=1, progress=False
-        )
+    def run(model, members, **more):
+        return fractile.propagate(model, {"K": UNIFORM}, members, state=state, jobs=1, progress=False, **more)
 
+    state = None
     with pytest.raises(fractile.ModelError, match="member 12 raised KeyError") as caught:
         run(model, 30)
-    assert caught.value.study.missing() == list(range(12, 30))
+    earlier, state = caught.value.study, caught.value.study.folder
+    assert earlier.missing() == list(range(12, 30))
+    assert f"state={str(state)!r} resumes" in caught.value.__notes__[0]
+    with pytest.raises(fractile.UsageError, match="from design='random', seed=0, not design='lhs', seed=0"):
+        run(model, 30, design="lhs")
     broken.unlink()
     with warnings.catch_warnings(action="error", category=UserWarning):
         study = run(model, 40)
-    assert (study.statistic("output", "count") == 40).all()
+    assert (study.statistic("output", "count") == 40).all() and not earlier.missing()
     np.testing.assert_allclose(study.statistic("output", "mean"), column(study, "K").mean() * X)
     with pytest.warns(UserWarning, match="these are the maps of the earlier model"):
         assert not run(lambda K: 2 * K * X, 40).info()["warnings"]
@@ -157,21 +171,28 @@ def test_members_that_fail_crash_or_diverge_are_left_out_and_named():
             raise ValueError("no convergence")
         if member == 5:
             os.kill(os.getpid(), signal.SIGKILL)
-        yield {7: K * X[:3], 9: 1e9 * X}.get(member, K * X)
+        yield {"other": 1e9 if member == 9 else K, "output": {7: K * X[:3], 9: 1e9 * X}.get(member, K * X)}
         if member != 11:
-            yield K * X
+            yield {"output": K * X}
+        if member == 13:
+            yield {"output": K * X}
+        if member == 14:
+            raise ValueError("the mass is not conserved")
 
     fields = {"output": {"valid_range": [0, 1]}}
     with pytest.warns(UserWarning) as said:
         study = fractile.propagate(model, {"K": UNIFORM}, 30, fields=fields, keep_going=True, progress=False)
-    assert study.missing() == [0, 5, 7, 11] and [item["member"] for item in study.info()["diverged"]] == [9]
-    assert any("4 of 30 members failed" in str(warning.message) for warning in said)
+    assert study.missing() == [0, 5, 7, 11, 13, 14] and study.statistic("other", "max") < 1
+    assert [item["member"] for item in study.info()["diverged"]] == [9]
+    assert any("6 of 30 members failed" in str(warning.message) for warning in said)
     np.testing.assert_allclose(study.statistic("output", "mean", 1), column(study, "K").mean() * X)
     for member, words in {
         0: "no convergence",
         5: "signal 9",
         7: "must have shape (4,)",
         11: "1 of the",
+        13: "more often than",
+        14: "not conserved",
     }.items():
         assert words in (study.folder / "logs" / f"member-{member}.log").read_text()
 
@@ -197,7 +218,7 @@ def test_sensitivity_robustness_and_conditional_maps_come_from_one_call():
 @pytest.mark.system
 def test_controls_are_planned_from_their_run_times_and_combined(tmp_path):
     def fine(k):
-        time.sleep(0.05)
+        time.sleep(0.03)
         return {"level": np.sin(k * X)}
 
     def run():
@@ -217,6 +238,8 @@ def test_controls_are_planned_from_their_run_times_and_combined(tmp_path):
     assert (study.statistic("level", "count") == 40).all() and not study.missing()
     mean = study.multifidelity("level").mean()
     assert (mean.gain > 2).all() and (abs(mean.value - (1 - np.cos(X)) / X) < 4 * mean.stderr).all()
+    assert "40 of 40 members done, " in repr(study) and "more with controls alone" in repr(study)
+    assert "coarse" in study.multifidelity("level")._repr_html_() and "stderr" in mean._repr_html_()
     assert run().members() == study.members()
 
 
@@ -256,12 +279,13 @@ def test_members_run_on_a_dask_client_with_the_same_random_numbers_as_here():
 
 
 SCRIPT = """
-import pathlib, time, fractile
+import pathlib, time, fractile, physics
 def model(K, member):
     if member >= 5:
         pathlib.Path("stuck").touch()
         time.sleep(200)
-    return K
+    return K * physics.G
+physics.G = 1.6
 fractile.propagate(model, {"K": {"law": "uniform", "bounds": [0, 1]}}, 20, jobs=1, state="state")
 """
 
@@ -274,6 +298,7 @@ fractile.propagate(model, {"K": {"law": "uniform", "bounds": [0, 1]}}, 20, jobs=
 )
 def test_a_script_that_is_ended_keeps_its_work_and_leaves_no_process(tmp_path, how):
     (tmp_path / "script.py").write_text(SCRIPT)
+    (tmp_path / "physics.py").write_text("G = 9.8")
     with psutil.Popen(
         [sys.executable, "script.py"], cwd=tmp_path, stderr=subprocess.PIPE, text=True
     ) as script:
@@ -284,12 +309,7 @@ def test_a_script_that_is_ended_keeps_its_work_and_leaves_no_process(tmp_path, h
             script.send_signal(how)
         said = script.stderr.read()
     assert ("The same call resumes" in said) == (how == signal.SIGINT)
-    wait_for(lambda: all(map(has_ended, children)), "every process to end")
-    assert fractile.Study(tmp_path / "state").missing() == list(range(5, 20))
-
-
-def has_ended(process):
-    try:
-        return process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
+    wait_for(lambda: not any(alive(child.pid) for child in children), "every process to end")
+    study = fractile.Study(tmp_path / "state")
+    assert study.missing() == list(range(5, 20))
+    assert "other values of physics.G" in said and "other values of physics.G" in repr(study)
