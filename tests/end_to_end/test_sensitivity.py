@@ -1,5 +1,7 @@
 """Sensitivity maps through a real server: their accuracy, their warnings, and whom each cell counts."""
 
+import csv
+import re
 import runpy
 import tomllib
 import warnings
@@ -7,15 +9,16 @@ import warnings
 import numpy as np
 import pytest
 import xarray
+from typer.testing import CliRunner
 
 import fractile
 from fractile_protocol.maps.sensitivity import Reason
 from fractile_protocol.sensitivity import SensitivitySpec
+from fractile_server.cli import app
 from fractile_server.results.export import export
 from fractile_server.results.plots import figure
 from manual import ROOT, blocks
 from sensitivity_models import TUNING, batch_fit
-from servers import command
 
 ISHIGAMI = TUNING["Ishigami"]
 NAMES = list(ISHIGAMI.inputs)
@@ -175,17 +178,47 @@ def test_http_gives_the_same_maps_together_alone_and_over_the_steps(server, foun
     assert server.http.get("/v1/fields/u/sensitivity", params={"step": 9, "cell": 1}).status_code == 422
 
 
-def test_an_export_holds_the_indices_and_their_warnings(server, found, tmp_path):
-    quietly(export, server.study, tmp_path / "maps.nc")
-    with xarray.open_dataset(tmp_path / "maps.nc") as stored:
+@pytest.mark.parametrize(
+    ("name", "engine"), [("maps.nc", "netcdf4"), pytest.param("maps.zarr", "zarr", marks=pytest.mark.system)]
+)
+def test_an_export_holds_the_indices_and_their_warnings(server, found, tmp_path, name, engine):
+    quietly(export, server.study, tmp_path / name, second_order=True)
+    with xarray.open_dataset(tmp_path / name, engine=engine) as stored:
         last = stored.sel(sensitivity_step=9)
-        for name in ("first_order", "total", "total_lower", "total_upper", "unexplained", "dominant_input"):
+        for kind in ("first_order", "total", "total_lower", "total_upper", "unexplained", "dominant_input"):
             np.testing.assert_allclose(
-                last[f"u_{name}"].values.ravel(), found[name].values.ravel(), atol=1e-12
+                last[f"u_{kind}"].values.ravel(), found[kind].values.ravel(), atol=1e-12
             )
+        pair = found.second_order.sel(input="x1", other_input="x3")
+        np.testing.assert_allclose(last.u_second_order.sel(pair="x1/x3").values.ravel(), pair, atol=1e-12)
         assert last.u_sensitivity_reasons.values.ravel().tolist() == found.reasons.values.tolist()
         assert stored.attrs["warnings"].count("heavy tails") == 1
         assert "other_total" not in stored
+
+
+def vtk_array(folder, step, name):
+    """An array of a step's file, read as the type that the file declares."""
+    head, _, body = next(folder.glob(f"{step:06d}.*")).read_bytes().partition(b'"raw">\n_')
+    kind, offset = re.search(rf'type="(\w+)" Name="{name}"[^>]* offset="(\d+)"', head.decode()).groups()
+    return np.frombuffer(body, kind.lower(), 6, int(offset) + 8)
+
+
+def test_vtk_and_csv_have_the_indices_and_say_where_none_are_kept(server, found, tmp_path):
+    for name in ("maps.vtk", "maps.csv"):
+        quietly(export, server.study, tmp_path / name, fields=["u"], second_order=True)
+    with (tmp_path / "maps.csv").open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    expected = {
+        (9, "total_x2"): found.total.sel(input="x2"),
+        (9, "second_order_x1_x3"): found.second_order.sel(input="x1", other_input="x3"),
+        (9, "sensitivity_reasons"): found.reasons,
+        (0, "total_x2"): np.nan,
+        (0, "sensitivity_reasons"): int(Reason.NO_VALUES),
+    }
+    for (step, name), values in expected.items():
+        column = [float(row[name] or "nan") for row in rows if row["step"] == str(step)]
+        np.testing.assert_allclose(column, values, atol=1e-12)
+        np.testing.assert_allclose(vtk_array(tmp_path / "maps.vtk/u", step, f"u_{name}"), values, atol=1e-12)
 
 
 def plotted(server, **options):
@@ -214,7 +247,7 @@ def test_a_plot_of_one_cell_has_its_indices_as_bars_or_over_the_steps(server, fo
 
 
 def test_plan_shows_the_cost_and_the_members_that_the_fit_needs(server):
-    said = " ".join(command("plan", server.study_file).stdout.split())
+    said = " ".join(CliRunner().invoke(app, ["plan", str(server.study_file)]).stdout.split())
     assert (
         "u sensitivity 6 2 1 824" in said and "98 terms in 3 input(s)" in said and "needs 294 members" in said
     )
@@ -253,3 +286,13 @@ def test_a_fit_of_some_cells_leaves_out_members_that_push_only_controls(serve, d
     np.testing.assert_allclose(maps.first_order, [[0, 0], [1, 0], [0, 1]], atol=1e-9)
     predicted = quietly(server.study.predict, "v", named([1, 2, 3]))
     np.testing.assert_allclose(predicted, [[np.nan, 2], [3, np.nan]], atol=1e-9)
+
+
+@pytest.mark.system
+def test_the_study_warns_when_the_members_that_reach_a_step_stray_from_their_laws(serve, drawn):
+    server = serve(f"fields.u = {{ shape = [], steps = 2 }}\n{ISHIGAMI.tables()}[sensitivity]\nterms = 4")
+    for member, x in enumerate(drawn[:150]):
+        with server.connect(member, named(x)) as run:
+            for step in range(2 if x[1] < 0 else 1):
+                run.push("u", x.sum(), step)
+    assert any("values of 'x2' do not follow" in line for line in server.study.info()["warnings"])

@@ -1,6 +1,7 @@
 """Sobol' indices and predictions: what `Study.sensitivity` and `Study.predict` give, and exports hold."""
 
 import io
+import math
 import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,12 +15,13 @@ from numpy.typing import NDArray
 from fractile._http import Cells, Client, Step, cells_text, field_path
 from fractile._push.fields import integer
 from fractile._results.variables import Axis, FieldReader, Ids, Source
-from fractile._shared.geometry import Floats, Geometry
+from fractile._shared.field_axes import field_axes
+from fractile._shared.geometry import Floats
 from fractile_protocol.cells import cell_ids, parse_cells
 from fractile_protocol.errors import UsageError
 from fractile_protocol.maps import map_spec
 from fractile_protocol.maps.sensitivity import Reason
-from fractile_protocol.study import COMPONENT, FieldSpec, parse_study
+from fractile_protocol.study import parse_study
 
 if TYPE_CHECKING:
     import xarray
@@ -64,13 +66,14 @@ class _Variable(NamedTuple):
         return ("" if self.end is None else ("lower ", "upper ")[self.end]) + map_spec(self.map).title
 
     @property
-    def has_inputs(self) -> bool:
-        return "input" in map_spec(self.map).axes
+    def axis(self) -> str | None:
+        """Its one axis beside the cells: "input", "pair" or none."""
+        return next((axis for axis in map_spec(self.map).axes if axis != "bound"), None)
 
 
-def _variables(*indices: str) -> dict[str, _Variable]:
+def _variables(second_order: bool) -> dict[str, _Variable]:
     found = {}
-    for name in indices:
+    for name in ("first_order", "total", *["second_order"] * second_order):
         found[name] = _Variable(name)
         found |= {
             f"{name}_{word}": _Variable(f"{name}_bounds", end) for end, word in enumerate(("lower", "upper"))
@@ -98,32 +101,21 @@ def sensitivity(client: Client, field: str, step: Step, cells: Cells, second_ord
 
     answer = fetch(client, field, "sensitivity", step, cells, second_order=bool(second_order))
     spec = parse_study(client.info()["definition"]).fields[field]
-    dims, coordinates = _field_axes(spec) if answer.cells is None else (["cell"], {"cell": answer.cells})
-    variables = _variables("first_order", "total", *["second_order"] * bool(second_order))
+    taken = {*_AXES, *_variables(second_order=True), "reasons", "count"}
+    dims, coordinates = (
+        field_axes(spec, taken) if answer.cells is None else (["cell"], {"cell": answer.cells})
+    )
+    variables = _variables(bool(second_order))
     data = {}
     for name, variable in (variables | {"count": _Variable("sensitivity_count")}).items():
-        values, own = variable.values(answer), _AXES[: variable.has_inputs]
-        if "pair" in map_spec(variable.map).axes:
+        values, own = variable.values(answer), _AXES[: variable.axis == "input"]
+        if variable.axis == "pair":
             values, own = _symmetric(values, len(answer.inputs)), _AXES
         attrs = {"long_name": variable.title, "units": "1"} | _attributes(variable, answer.inputs)
         data[name.removeprefix("sensitivity_")] = (*own, *dims), values, attrs
     coordinates |= dict.fromkeys(_AXES[: 1 + bool(second_order)], answer.inputs)
     _announce(answer.warnings)
     return xarray.Dataset(data, coordinates, {"field": field, "warnings": "\n".join(answer.warnings)})
-
-
-def _field_axes(spec: FieldSpec) -> tuple[list[str], dict[str, Any]]:
-    """The field's dims, kept clear of the dataset's own names, and the coordinates that it declares."""
-    geometry = Geometry(spec)
-    taken = {*_AXES, *_variables("first_order", "total", "second_order"), "reasons", "count"}
-    names = {dim: f"field_{dim}" if dim in taken else dim for dim in geometry.dims}
-    coordinates: dict[str, Any] = {
-        names[dim]: (names[dim], geometry.coordinates[dim], {"units": axis.units} if axis.units else {})
-        for dim, axis in spec.coordinates.items()
-    }
-    if spec.components:
-        return [*names.values(), COMPONENT], coordinates | {COMPONENT: list(spec.components)}
-    return list(names.values()), coordinates
 
 
 def _symmetric(pairs: Floats, inputs: int) -> Floats:
@@ -175,20 +167,25 @@ def sensitivity_sources(reader: FieldReader) -> Iterator[Source]:
     field, scope = reader.spec, reader.definition.sensitivity
     if scope is None or reader.name not in (scope.fields or reader.definition.fields):
         return
-    inputs = Axis("input", reader.definition.sensitivity_inputs, "uncertain input")
+    inputs = reader.definition.sensitivity_inputs
+    pairs = tuple(map("/".join, combinations(inputs, 2)))  # no input has a slash in its name
+    axes: dict[str | None, tuple[Axis, ...]] = {
+        None: (),
+        "input": (Axis("input", inputs, "uncertain input"),),
+        "pair": (Axis("pair", pairs, "pair of uncertain inputs"),),
+    }
     chosen = scope.cells_text
     ids = None if chosen is None else np.unique(cell_ids(parse_cells(chosen, field.cells)))
-    kinds = _variables("first_order", "total")
-    variables = [
-        reader.variable(label, kind.title, (inputs,) * kind.has_inputs, "1") for label, kind in kinds.items()
-    ]
+    kinds = _variables(reader.second_order)
+    variables = [reader.variable(label, kind.title, axes[kind.axis], "1") for label, kind in kinds.items()]
     for variable, kind in zip(variables, kinds.values(), strict=True):
-        variable.attrs |= _attributes(kind, inputs.labels)
-        variable.dtype = np.int64 if kind.map == "sensitivity_reasons" else np.float64
+        variable.attrs |= _attributes(kind, inputs)
+        if kind.map == "sensitivity_reasons":
+            variable.dtype, variable.absent = np.int64, Reason.NO_VALUES
     known = set(map(warning_kind, reader.info["warnings"]))
 
     def requests(cells: Ids | None) -> list[Cells]:
-        size = _REQUEST_VALUES // (8 * len(inputs.labels))
+        size = _REQUEST_VALUES // sum(math.prod(variable.sizes) for variable in variables)
         if cells is None and ids is None:
             return [slice(at, min(at + size, field.cells)) for at in range(0, field.cells, size)]
         listed = ids if cells is None else cells
@@ -203,7 +200,9 @@ def sensitivity_sources(reader: FieldReader) -> Iterator[Source]:
         for row, step in enumerate(steps):
             at = 0
             for part in requests(cells):
-                answer = fetch(reader.client, reader.name, "sensitivity", step, part)
+                answer = fetch(
+                    reader.client, reader.name, "sensitivity", step, part, second_order=reader.second_order
+                )
                 count = answer.maps["unexplained"].size
                 for array, kind in zip(arrays, kinds.values(), strict=True):
                     array[..., row, at : at + count] = kind.values(answer)
