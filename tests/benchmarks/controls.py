@@ -46,9 +46,9 @@ def _fetch(server):
             name, "multifidelity_mean"
         )
     fetches["`multifidelity(snapshot=False).mean()`, one"] = study.multifidelity("one", snapshot=False).mean
-    fetches["`multifidelity().mean()`, one"] = lambda: study.multifidelity("one").mean()
+    snapshot = "`multifidelity().mean()`, one", lambda: study.multifidelity("one").mean()  # slow, so once
     seconds = {}
-    for label, fetch in [*fetches.items()] * FETCHES:
+    for label, fetch in [*fetches.items()] * FETCHES + [snapshot]:
         before = np.array([time.perf_counter(), cpu_seconds(server) + time.process_time()])
         fetch()
         after = np.array([time.perf_counter(), cpu_seconds(server) + time.process_time()])

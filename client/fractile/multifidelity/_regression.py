@@ -1,4 +1,4 @@
-"""The regression of the field on its controls in each cell, by forward selection. Cells are the last axis."""
+"""The regression of the field on its controls in each cell. Cells are the last axis."""
 
 from typing import NamedTuple
 

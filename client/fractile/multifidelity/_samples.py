@@ -10,7 +10,7 @@ from fractile.multifidelity._combine import Batch, Sample, choose_controls
 from fractile.multifidelity._matrices import both, diagonal, select
 from fractile.multifidelity._reasons import Codes, Reason, exclude
 from fractile.multifidelity._regression import student
-from fractile.multifidelity.summary import Blocks, Floats, Group, Layout, Mask, mirror_of, symmetric, upper
+from fractile.multifidelity.summary import Blocks, Floats, Group, Layout, Mask, mirror_of, symmetric
 
 _MISMATCH = 1e-9  # the probability that a Gaussian control is wrongly taken to disagree with its other runs
 _SPIKE = 1.15  # the least (Σd²)²/Σd⁴, which is about the number of pairs that make up the spread
@@ -35,7 +35,7 @@ class Samples:
         self._size, self._cells = len(group.controls), len(pairs)
         self.covariance = symmetric(self._own("covariance"), self._size + 1)
         self._variances = diagonal(self.covariance)
-        on_diagonal = upper(np.eye(self._size + 1)[..., None])[:, 0] > 0
+        on_diagonal = np.equal(*np.triu_indices(self._size + 1))
         self._kurtosis = 1 + self._own("square_covariance")[on_diagonal] / self._variances**2
         # Read the kurtosis as that of one outlier among Gaussian values, and solve for the outlier's share.
         excess = (pairs + 3) * (self._kurtosis - 3)
@@ -73,6 +73,7 @@ class Samples:
     def variance(self, known: Floats) -> list[Sample]:
         """A variance is the mean of squared deviations, up to a term of order 1/n in its covariance."""
         base, pairs = self._base, self.pairs
+        of_squares = symmetric(self._own("square_covariance"), self._size + 1)
         unbias = self._runs / (self._runs - 1)
         noise = np.sqrt((self._kurtosis[1:] - 1) / pairs + 2 / (pairs * (pairs - 1)))
         mismatch = np.abs(np.log(self._variances[1:] / known[0])) > self._critical * noise
@@ -83,8 +84,7 @@ class Samples:
             plain_variance=self._blocks["field.square_covariance"][0]
             + 2 * base.plain_variance**2 / (base.count - 1),
             paired=self._variances,
-            covariance=symmetric(self._own("square_covariance"), self._size + 1)
-            + 2 * self.covariance**2 / (pairs - 1),
+            covariance=of_squares + 2 * self.covariance**2 / (pairs - 1),
             batches=[
                 Batch(unbias * self._about_pooled_mean(runs, mean, scatter) / runs, _overlap(runs))
                 for runs, mean, scatter in self._batches

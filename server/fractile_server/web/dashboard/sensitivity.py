@@ -104,15 +104,11 @@ def _read(
     reader: MapReader, names: tuple[str, ...], inputs: dict[str, float] | None = None
 ) -> dict[str, Floats]:
     """Maps from one fit, with the reader's cells or steps on their last axis."""
-    layout, request = (
-        reader.layout,
-        MapRequest(reader.layout.name, names[0], cells=reader.cells, inputs=inputs),
-    )
+    layout = reader.layout
 
     def read(**when: Any) -> dict[str, Floats]:
-        return read_sensitivity(
-            reader.backend, request._replace(**when), names, limits.BINARY_VALUES, ""
-        ).values
+        request = MapRequest(layout.name, names[0], cells=reader.cells, inputs=inputs, **when)
+        return read_sensitivity(reader.backend, request, names, limits.BINARY_VALUES, "").values
 
     if len(reader.steps) > 1 and len(layout.spec.steps) <= _SERIES_STEPS:
         rows = [layout.spec.step_index[step] for step in reader.steps]
