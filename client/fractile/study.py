@@ -233,17 +233,19 @@ class Study:
         confidence: float = 0.95,
         orders: Iterable[float] = (),
         thresholds: Iterable[float] = (),
+        second_order: bool = False,
     ) -> "xarray.Dataset":
         """Every map of `fields` (default: all) at every step, in memory: `FIELD_mean`, `FIELD_quantiles`, ...
 
         Missing members and the study's warnings are raised as warnings, and kept in `attrs["warnings"]`.
         In fields with a sketch, `orders` and `thresholds` take the place of the declared ones.
+        `second_order` adds the Sobol' index of each pair of inputs.
         `fractile export` writes the same dataset without holding it.
         """
         from fractile._results.dataset import to_xarray
         from fractile._results.reader import Results
 
-        return to_xarray(Results(self._client, fields, confidence, orders, thresholds))
+        return to_xarray(Results(self._client, fields, confidence, orders, thresholds, second_order))
 
     def plot(self, field: str | None = None, **options: Any) -> "Figure":
         """A matplotlib figure: maps of a 2-D field or a mesh, and a fan chart of a line or of one cell.
