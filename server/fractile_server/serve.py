@@ -73,8 +73,6 @@ class Server:
         self._host = network.resolve(options.host)
         self._folder = folder = StateFolder.claim(options.state, study, lambda: describe_views(study))
         keep_meshes(folder)
-        for name in folder.record.meshes.values():
-            folder.protect(name)
         need = estimate(study, folder.plan, slots, options.queue_bytes)
         check_fit(need.coordinator + sum(need.workers[: options.workers]), "the study")
         latest = folder.newest_checkpoint(verify=True)

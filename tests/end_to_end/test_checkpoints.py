@@ -179,6 +179,25 @@ def test_a_full_disk_is_reported_and_nothing_is_lost(serve):
     assert "is damaged" in server.study.info()["warnings"][0]
 
 
+def test_a_suspect_stays_named_while_a_worker_holds_its_values_from_a_checkpoint_gone_bad(serve):
+    server = serve(STUDY, workers=2)
+    server.push("u", DATA[:10], step=0)
+    server.study.checkpoint()
+    server.push("u", [DATA[10] * 1e30], 10, step=0)
+    server.study.checkpoint()
+    server.kill_worker(0)  # its successor has the wild values, and has never seen their member
+    with checkpoints(server.state.parent)[-1].open("r+b") as file:
+        size = file.seek(0, 2)
+        file.seek(0)
+        file.write(bytes(size))
+    server.kill_worker(1)
+    assert set(server.count("u", 0).flat) == {10, 11}
+    assert [item["member"] for item in server.study.info()["suspects"]] == [10]
+    server.stop()
+    with fractile.Study(server.state) as study:
+        assert [item["member"] for item in study.info()["suspects"]] == [10]
+
+
 def test_no_pushed_array_is_in_the_state_folder(stopped):
     """Extrema are values of members, so the test is for runs of neighbouring cells, and for growth."""
     stored = b"".join(path.read_bytes() for path in (stopped / "state").iterdir())

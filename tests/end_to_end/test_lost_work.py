@@ -7,7 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -92,10 +92,23 @@ def test_the_warning_of_a_crash_before_any_checkpoint_ends_with_the_reruns(serve
     server.push("u", DATA[:2])
     server.kill()
     server.start()
-    for member in (0, 1):
-        assert "stopped before its first checkpoint" in server.study.info()["warnings"][0]
+    for member, owed in ((0, "0-1"), (1, "1")):
+        (warning,) = server.study.info()["warnings"]
+        assert warning.endswith(f"before its first checkpoint, so these members must run again: {owed}")
         server.push("u", [DATA[member]], member)
     assert server.study.info()["warnings"] == []
+
+
+def check_copy(server, tmp_path):
+    for path in server.state.iterdir():
+        if path.name != "connection.env":
+            with suppress(FileNotFoundError):  # an older checkpoint is removed just after a new one is saved
+                shutil.copy(path, tmp_path)
+    check_saved(tmp_path, 2)
+
+
+def empty(path):
+    path.write_bytes(b"")
 
 
 def flip(path):
@@ -108,7 +121,7 @@ def flip(path):
     ("pattern", "harm"),
     [
         ("members.log", Path.unlink),
-        ("members.log", lambda path: path.write_bytes(b"")),
+        ("members.log", empty),
         ("members.log", flip),
         ("study.json", flip),
         ("checkpoint-*", Path.unlink),
@@ -123,18 +136,28 @@ def test_lost_files_are_written_again_by_the_next_checkpoint(shared, tmp_path, p
     shared.study.checkpoint()
     assert (shared.state / "credentials.json").read_bytes() == credentials
     assert shared.connection.stat().st_mode & 0o777 == 0o600
-    copy = shutil.copytree(shared.state, tmp_path / "copy", ignore=shutil.ignore_patterns("connection.env"))
-    check_saved(copy, 2)
+    check_copy(shared, tmp_path)
 
 
-def test_a_durable_close_notices_that_an_earlier_checkpoint_has_lost_a_file(shared):
+@pytest.mark.parametrize(
+    ("pattern", "harm"), [("members.log", Path.unlink), ("study.json", empty), ("checkpoint-*", empty)]
+)
+def test_a_durable_close_notices_that_an_earlier_checkpoint_has_lost_a_file(shared, tmp_path, pattern, harm):
     run = shared.connect(1)
     run.push("u", DATA[1])
     run.flush()
     shared.study.checkpoint()
-    (shared.state / "members.log").unlink()
+    for path in shared.state.glob(pattern):
+        harm(path)
     run.close(durable=True)
-    assert len((shared.state / "members.log").read_text().splitlines()) == 2
+    check_copy(shared, tmp_path)
+
+
+def test_a_lost_file_is_written_again_long_before_the_next_checkpoint_is_due(shared, tmp_path):
+    last = shared.http.post("/v1/checkpoint").json()["file"]
+    (shared.state / "members.log").unlink()
+    wait_for(lambda: not (shared.state / last).exists(), "a checkpoint to supersede the last")
+    check_copy(shared, tmp_path)
 
 
 def test_a_copy_of_a_served_folder_does_not_lead_to_the_original(shared, tmp_path):
@@ -170,7 +193,9 @@ def test_notes_join_the_warnings_and_are_on_disk_at_once(shared):
 
 
 @pytest.mark.skipif(not shutil.which("prlimit"), reason="needs prlimit")
-def test_running_out_of_files_refuses_runs_by_name_and_costs_no_checkpoint(tmp_path):
+@pytest.mark.parametrize("queued", [0, pytest.param(20, marks=pytest.mark.soak)])
+def test_running_out_of_files_refuses_runs_by_name_and_costs_no_checkpoint(tmp_path, queued):
+    """Connections that are `queued` take the reserve too, and a checkpoint waits until they time out."""
     state = tmp_path / "state"
     with serving(tmp_path, "prlimit", "--nofile=64") as server, ExitStack() as stack:
         study = stack.enter_context(fractile.Study(state))
@@ -188,10 +213,16 @@ def test_running_out_of_files_refuses_runs_by_name_and_costs_no_checkpoint(tmp_p
         study.checkpoint()
         # Connections that never say hello take the last descriptors, and cannot be refused.
         port = int(study.info()["address"].rpartition(":")[2])
-        for _ in range(20):
-            stack.enter_context(socket.create_connection(("127.0.0.1", port)))
         descriptors = Path(f"/proc/{server.pid}/fd")
-        wait_for(lambda: len(list(descriptors.iterdir())) >= 64 - 12, "all but the reserve to be taken")
+
+        def connect_until_full():
+            if len(list(descriptors.iterdir())) >= 64 - 12:
+                return True
+            stack.enter_context(socket.create_connection(("127.0.0.1", port)))
+
+        wait_for(connect_until_full, "all but the reserve to be taken")
+        for _ in range(queued):
+            stack.enter_context(socket.create_connection(("127.0.0.1", port)))
         study.checkpoint()
         for run in runs:
             run.close(durable=True)
@@ -222,11 +253,13 @@ def test_a_signal_to_the_server_and_its_remote_worker_keeps_the_older_checkpoint
 
 
 BROKEN_WRITER = """
-import os
+import errno, glob, os
 fsync = os.fsync
 def failing(file):
     if os.path.exists("broken"):
         raise MemoryError
+    if os.path.exists("full") and len(glob.glob("state/checkpoint-*")) > 3:
+        raise OSError(errno.EDQUOT, os.strerror(errno.EDQUOT))
     fsync(file)
 os.fsync = failing
 """
@@ -253,8 +286,16 @@ def test_a_server_needs_no_flock_and_outlives_any_failure_of_a_checkpoint(tmp_pa
             with pytest.raises(fractile.StateError, match="MemoryError"):
                 study.checkpoint()
             assert "the last checkpoint failed" in study.info()["warnings"][0]
-        (tmp_path / "broken").unlink()
+            (tmp_path / "broken").unlink()
+            # An open run makes the server keep more checkpoints than the quota holds.
+            (tmp_path / "full").touch()
+            with fractile.connect(state, 1) as run:
+                for cells in np.split(np.arange(20000), 4):
+                    run.push("u", DATA[1, cells], cells=cells)
+                    run.flush()
+                    study.checkpoint()
+                assert (state / "checkpoint-00000001.bin").exists()  # a rewind of member 1 needs it
         server.terminate()
         assert server.wait(60) == 0
     assert not (state / "lease").exists()
-    check_saved(state, 1)
+    check_saved(state, 2)

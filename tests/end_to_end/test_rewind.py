@@ -7,8 +7,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 import fractile
+from fractile_server.cli import app
 from manual import blocks
 from servers import command
 
@@ -25,6 +27,11 @@ valid_range = [0.0, 1.0]
 """
 DATA = np.random.default_rng(0).normal(size=(40, 2, 50))
 WILD, DIVERGING = 20, 30
+
+
+def output(*arguments, answer=None):
+    """What a command prints. It runs in this process, which saves a second."""
+    return CliRunner().invoke(app, list(map(str, arguments)), answer, catch_exceptions=False).stdout
 
 
 def run_member(server, member):
@@ -48,7 +55,7 @@ def test_a_rewind_returns_to_the_last_checkpoint_before_a_member_that_blew_up_la
             run_member(server, member)
             server.study.checkpoint()
             assert len(list(server.state.glob("checkpoint-*"))) <= 4
-        said = command("status", "--server", server.state).stdout
+        said = output("status", "--server", server.state)
         assert "Running:     20\nNot started: 30-39\n" in said
         run.push("u", DATA[WILD, 1] * 1e12, 1)
         run.push("v", 0.5)
@@ -57,9 +64,10 @@ def test_a_rewind_returns_to_the_last_checkpoint_before_a_member_that_blew_up_la
     server.study.checkpoint()
     assert "fractile_members_suspect 1.0\n" in (metrics := server.http.get("/metrics").text)
     assert "fractile_members_diverged 1.0\n" in metrics
-    assert "stop it" in command("rewind", WILD, "--state", server.state, "--yes").stderr
+    with pytest.raises(fractile.StateError, match="stop it"):
+        output("rewind", WILD, "--state", server.state, "--yes")
     server.stop()
-    said = command("status", "--server", server.state).stdout
+    said = output("status", "--server", server.state)
     assert "Missing:     31-39\nSuspects:    20\nDiverged:    30\n" in said
 
     before = {path: path.read_bytes() for path in server.state.glob("[cs]*")}
@@ -67,7 +75,7 @@ def test_a_rewind_returns_to_the_last_checkpoint_before_a_member_that_blew_up_la
     assert "with 20 done.\nLost, to run again (9): 21-29\nExcluded from now on: 20\n" in declined.stdout
     assert declined.returncode == 1
     assert before == {path: path.read_bytes() for path in server.state.glob("[cs]*")}
-    assert command("rewind", WILD, "--state", server.state, "--exclude", input="y\n").returncode == 0
+    assert "Rewound" in output("rewind", WILD, "--state", server.state, "--exclude", answer="y\n")
 
     server.start(workers=1)
     info = server.study.info()
@@ -99,7 +107,7 @@ def solve(solver, inputs, monkeypatch):
     return np.array(pushed)
 
 
-def test_the_tutorial_with_an_unstable_scheme_is_mended_by_a_rewind_and_a_second_run(tmp_path, monkeypatch):
+def test_the_unstable_tutorial_is_mended_by_a_rewind_and_a_second_run(tmp_path, monkeypatch):
     study_file = blocks("tutorial", "toml")[0]
     assert "[0.1, 0.24]" in study_file and "valid_range" not in study_file
     (tmp_path / "plate.toml").write_text(study_file.replace("[0.1, 0.24]", "[0.1, 0.26]"))
@@ -119,8 +127,7 @@ def test_the_tutorial_with_an_unstable_scheme_is_mended_by_a_rewind_and_a_second
     blown_up = np.flatnonzero((fields.max(axis=(1, 2, 3)) > heaters) | (fields.min(axis=(1, 2, 3)) < 292))
     assert named == blown_up.tolist() != []
 
-    rewound = command("rewind", *named, "--state", "plate-state", "--exclude", "--yes", cwd=tmp_path)
-    assert rewound.returncode == 0, rewound.stderr
+    assert "Rewound" in output("rewind", *named, "--state", "plate-state", "--exclude", "--yes")
     second = command(*run, cwd=tmp_path)
     assert second.returncode == 0, second.stderr
     others = np.delete(fields, named, axis=0)

@@ -1,5 +1,6 @@
 """Locks, checkpoints and rewinds of a state folder, with no server."""
 
+import dataclasses
 import errno
 import fcntl
 import json
@@ -15,19 +16,22 @@ from fractile_protocol.errors import StateError, UsageError
 from fractile_protocol.slices import Slice
 from fractile_protocol.study import parse_study
 from fractile_server.cli import app
+from fractile_server.query.folder_backend import FolderBackend
+from fractile_server.query.member_status import MemberStatus
 from fractile_server.state.chunks import Extent
 from fractile_server.state.evidence import Evidence, Spot
 from fractile_server.state.store import Store
+from fractile_server.storage import checkpoint as checkpoint_module
 from fractile_server.storage import folder as folder_module
 from fractile_server.storage import retention
 from fractile_server.storage.checkpoint import Summary
-from fractile_server.storage.files import Directory
+from fractile_server.storage.files import Directory, DiskFullError
 from fractile_server.storage.folder import StateFolder, is_served
 from fractile_server.storage.journal import Journal, Registration
 from fractile_server.storage.lock import FolderLock
 from fractile_server.storage.rewind import plan_rewind
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(excluded|diverged|the solver has changed)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(excluded|diverged|suspect|the solver has changed)")
 
 CELLS = 20
 STUDY = parse_study({"members": 10, "fields": {"u": {"shape": [CELLS]}}})
@@ -48,10 +52,10 @@ class Writer:
         self.members += 1
         return self.members - 1
 
-    def checkpoint(self, new_members):
+    def checkpoint(self, new_members, scale=1.0):
         for _ in range(new_members):
             number = self.register()
-            self.store.fold(number, 0, Slice(0, 0, 0, None, 1, DATA[number][None]), np.empty(0))
+            self.store.fold(number, 0, Slice(0, 0, 0, None, 1, scale * DATA[number][None]), np.empty(0))
         summary = Summary(
             study=self.folder.record.id,
             marks={},
@@ -161,6 +165,29 @@ def test_a_rewind_that_is_cut_short_is_completed_by_the_same_command(stopped, mo
     assert {folder.checkpoint(name).contributors for name in folder.checkpoint_names()} == {0b111, 0b111111}
 
 
+def test_a_wild_value_of_format_1_is_warned_of_until_a_rewind_takes_it_out(writer, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint_module, "FORMAT", 1)
+        writer.checkpoint(4)
+        writer.checkpoint(1, scale=1e30)
+        writer.checkpoint(1)
+    writer.folder.unlock()
+    (warning,) = read(tmp_path)[1]["warnings"]
+    assert warning.startswith("the values of 'u' are suspect") and "e+30" in warning
+    rewind(tmp_path, "4", "--yes")  # this writes format 2, and the wild member is still in it
+    assert read(tmp_path)[1]["warnings"] == [warning]
+    rewind(tmp_path, "5", "--yes")
+    assert read(tmp_path)[1]["warnings"] == []
+
+
+def test_a_member_that_registers_while_the_status_is_gathered_is_not_called_incomplete(stopped):
+    backend = FolderBackend(stopped)
+    status = backend.status(progress=True)
+    assert MemberStatus(backend, status, []).incomplete.tolist() == [1]
+    earlier = MemberStatus(backend, dataclasses.replace(status, seen=status.seen - 1), [])
+    assert (earlier.incomplete.tolist(), earlier.absent.tolist()) == ([], [0, 1])
+
+
 @pytest.mark.parametrize("duration", [1, 3, 10])
 def test_the_kept_checkpoints_follow_the_members_that_have_ended(duration):
     """A member starts before each checkpoint, and runs for `duration` of them. One blows up at its end."""
@@ -175,14 +202,21 @@ def test_the_kept_checkpoints_follow_the_members_that_have_ended(duration):
     assert wild - duration <= max(time for time in kept if time < wild)
 
 
-def test_on_a_full_disk_the_rewind_points_give_way_to_the_next_checkpoint(writer, monkeypatch):
+def test_on_a_full_disk_the_oldest_checkpoint_and_the_newest_stay(writer):
     for _ in range(4):
         writer.checkpoint(1)
-    retention.make_room(writer.folder, writer.latest)
-    assert len(writer.folder.checkpoint_names()) == 4
-    monkeypatch.setattr(Directory, "free_bytes", lambda _: 0)
-    retention.make_room(writer.folder, writer.latest)
-    assert writer.folder.checkpoint_names() == ["checkpoint-00000003.bin", "checkpoint-00000004.bin"]
+    assert [retention.make_room(writer.folder, writer.latest) for _ in range(3)] == [True, True, False]
+    assert writer.folder.checkpoint_names() == ["checkpoint-00000001.bin", "checkpoint-00000004.bin"]
+
+
+def test_a_checkpoint_that_takes_the_last_room_on_the_disk_is_kept(writer, monkeypatch):
+    def write(*_):
+        raise DiskFullError("no room")
+
+    writer.checkpoint(1)
+    monkeypatch.setattr(Directory, "write", write)
+    writer.checkpoint(1)
+    assert StateFolder.read(writer.folder.path).newest_checkpoint(verify=True).contributors == 0b11
 
 
 def test_a_checkpoint_that_does_not_read_back_is_not_called_saved(writer, monkeypatch):

@@ -1,6 +1,7 @@
 """Answers the ranks' hellos and goodbyes. This module does no networking."""
 
 import hashlib
+import threading
 from concurrent.futures import Future
 from typing import NamedTuple
 
@@ -31,6 +32,7 @@ class Admission:
         self._id, self._registry, self._pool, self._checkpointer = study_id, registry, pool, checkpointer
         self._fields = describe_fields(study, checkpointer.owned)
         self._awaited: dict[str, Future[None]] = {}  # the checkpoint that each durable run waits for
+        self._admitting = threading.Lock()
 
     def hello(self, peer: bytes, hello: Hello) -> Welcome:
         self.check_study(hello.study)
@@ -41,8 +43,9 @@ class Admission:
             raise RefusedError(f"{reason}: close runs that are done, or run fewer members at once", "limit")
         self._check_descriptors(peer)
         workers = self._workers()
-        ticket = self._registry.admit(hello.member, hello.inputs)
-        self.runs[hello.run] = OpenRun(hello.member, peer)
+        with self._admitting:
+            ticket = self._registry.admit(hello.member, hello.inputs)
+            self.runs[hello.run] = OpenRun(hello.member, peer)
         self.unsaved.discard(hello.member)
         layout = hashlib.md5(
             "".join(worker.epoch for worker in workers).encode(), usedforsecurity=False
@@ -88,6 +91,11 @@ class Admission:
     def running(self) -> list[int]:
         """The member of each open run. Any thread may ask."""
         return [run.member for run in list(self.runs.values())]
+
+    def census(self) -> tuple[int, list[int]]:
+        """How many members have registered, and `running`, both at one instant."""
+        with self._admitting:
+            return len(self._registry.ids), self.running()
 
     def forget(self, run: str) -> None:
         self.runs.pop(run, None)

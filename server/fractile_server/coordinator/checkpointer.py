@@ -20,6 +20,7 @@ from fractile_server.state.sizing import estimate, shares
 from fractile_server.state.store import Store
 from fractile_server.storage import retention
 from fractile_server.storage.checkpoint import Checkpoint, DamagedError, Entry, Summary
+from fractile_server.storage.files import DiskFullError
 from fractile_server.storage.folder import StateFolder
 from fractile_server.storage.journal import Journal
 from fractile_server.support.iteration import prefetch, round_robin
@@ -27,7 +28,10 @@ from fractile_server.support.iteration import prefetch, round_robin
 log = logging.getLogger("fractile.checkpoint")
 
 _IN_FLIGHT = 2  # chunks that are on their way to or from the workers
+_RETRIES = 2  # of a checkpoint during which a worker was lost, or the one before it was found damaged
 _SAME_SIGNAL = 5.0  # seconds within which a signal to a whole job reaches all its processes
+_FOLDER_CHECK = 2.0  # seconds between checks that the state folder has lost no file
+_REPAIR_DELAY = 1.0  # seconds, so that a repair does not write into a folder that is being removed
 
 
 class Checkpointer:
@@ -42,6 +46,8 @@ class Checkpointer:
         queue: int,
     ) -> None:
         self.latest = latest
+        # What the last checkpoint says of the members. Workers are restored without it.
+        self.known = self._latest_summary(folder)
         self.failure = ""  # why the last checkpoint was not written, if it was not
         self.owned = shares(folder.study, len(pool.slots))
         self.running: Callable[[], list[int]] = list  # gives the ids of the members with an open run
@@ -55,14 +61,20 @@ class Checkpointer:
         self._lock = threading.Lock()
         self._wake = threading.Event()
 
+    def _latest_summary(self, folder: StateFolder) -> Summary:
+        return self.latest.summary if self.latest else Summary(study=folder.record.id, marks={}, totals=None)
+
     def saved(self, epoch: str, mark: int) -> bool:
         """Whether the newest checkpoint holds a worker's pushes up to `mark`."""
         return mark <= (self.latest.manifest.marks.get(epoch, 0) if self.latest else 0)
 
     def is_intact(self) -> bool:
-        """A quick check that nothing has been removed that the newest checkpoint needs."""
-        latest = self.latest
-        return latest is None or (self._folder.is_complete(latest) and self._journal.is_in_place())
+        """A quick check that the folder has lost nothing that a restart needs."""
+        files = filter(None, (self.latest, self._journal))
+        try:
+            return all(file.is_in_place() for file in files) and self._folder.is_complete()
+        except OSError:  # as when a file was removed on another host of a network file system
+            return False
 
     def request(self, for_worker: bool = False) -> Future[None]:
         """A checkpoint that starts after this call. Callers that ask meanwhile share it."""
@@ -78,13 +90,15 @@ class Checkpointer:
     def run(self) -> None:
         due = time.monotonic() + self._period
         while True:
-            self._wake.wait(min(max(due - time.monotonic(), 0), 60))
+            self._wake.wait(min(max(due - time.monotonic(), 0), _FOLDER_CHECK))
             self._wake.clear()
             self._restore_newcomers()
             with self._lock:
                 wanted, self._wanted = self._wanted, None
                 for_worker, self._worker_asked = self._worker_asked, False
             if wanted is None and time.monotonic() < due:
+                if not self.failure and not self.is_intact():
+                    due = min(due, time.monotonic() + _REPAIR_DELAY)
                 continue
             outcome = wanted or Future()
             try:
@@ -153,9 +167,13 @@ class Checkpointer:
             self.latest = self._folder.newest_checkpoint(verify=True, before=self.latest)
         except StateError:
             self.latest = None
+        # A worker that is up may still hold the damaged checkpoint's values, so their warnings must stay.
+        if not any(worker and worker.ready for worker in self._pool.slots):
+            self.known = self._latest_summary(self._folder)
         source = self.latest.path.name if self.latest else "nothing"
         warning = (
-            f"{error}. A worker that was down starts from {source}; the members concerned show as missing."
+            f"{error}. A worker that was down starts from {source}, so later members are missing "
+            "until they have run again."
         )
         self._folder.warnings.append(warning)
         log.error("%s", warning)
@@ -167,22 +185,12 @@ class Checkpointer:
         """Write one, even if workers are down. Raises if it lacks anything that is in the maps."""
         started, previous = time.monotonic(), self.latest
         running = self.running()
-        for attempts_left in (2, 1, 0):
-            workers = {w.slot: w for w in self._pool.slots if w and w.ready and not w.silent}
-            try:
-                latest = self.latest = self._write(workers)
-                break
-            except UnavailableError as error:
-                self.failure = f"the last checkpoint failed: {error}"
-                if not attempts_left:
-                    raise
-            except DamagedError as error:
-                self._fall_back(error)
-                if not attempts_left:
-                    raise
-            except StateError as error:
-                self.failure = f"the last checkpoint failed: {error}"
-                raise
+        try:
+            latest, workers = self._write_with_retries()
+        except FractileError as error:
+            self.failure = f"the last checkpoint failed: {error}"
+            raise
+        self.known, self.latest = latest.summary, latest
         self.failure = ""
         log.info("wrote %s: %d bytes in %.2f s", latest.path.name, latest.size, time.monotonic() - started)
         # A scheduler signals the coordinator and its remote workers together, and each asks for a checkpoint.
@@ -195,6 +203,23 @@ class Checkpointer:
                 raise UnavailableError(
                     f"the checkpoint has only older data of worker {worker.slot}, which is silent"
                 )
+
+    def _write_with_retries(self) -> tuple[Checkpoint, dict[int, WorkerHandle]]:
+        """Returns the checkpoint, and by slot the workers whose present state it holds."""
+        retries = _RETRIES
+        while True:
+            workers = {w.slot: w for w in self._pool.slots if w and w.ready and not w.silent}
+            try:
+                return self._write(workers), workers
+            except DiskFullError:
+                if not retention.make_room(self._folder, self.latest):
+                    raise
+            except (UnavailableError, DamagedError) as error:
+                if isinstance(error, DamagedError):
+                    self._fall_back(error)
+                if not retries:
+                    raise
+                retries -= 1
 
     def _prune(self, latest: Checkpoint, running: list[int], supersede: bool) -> None:
         """`running` has every member whose values the evidence in `latest` may cover only in part."""
@@ -216,19 +241,17 @@ class Checkpointer:
 
         def summary() -> Summary:
             """This runs after the chunks, so the doubts, the evidence and the journal cover all of them."""
-            sources: list[calls.WorkerStatus | Summary] = [*self._reports(workers), *filter(None, [before])]
+            sources: list[calls.WorkerStatus | Summary] = [*self._reports(workers), self.known]
             return Summary(
                 study=self._folder.record.id,
                 marks=(before.marks if before else {}) | marks,
                 totals=totals if len(workers) == len(self.owned) else None,
                 doubts=sorted({doubt for source in sources for doubt in source.doubts}),
                 evidence=Evidence.merged(source.evidence for source in sources).encode(),
+                unscreened=self.known.unscreened,
                 journal_bytes=self._journal.sync(),
             )
 
-        if self.latest:
-            self._folder.check_ownership()
-            retention.make_room(self._folder, self.latest)
         plan = self._folder.plan
         parts = round_robin(
             [(slot, extent) for extent in extents(plan, owned)] for slot, owned in enumerate(self.owned)

@@ -17,6 +17,7 @@ from fractile_server.state.progress import Progress
 from fractile_server.state.query import Part, Query
 from fractile_server.storage.checkpoint import Checkpoint
 from fractile_server.storage.folder import StateFolder
+from fractile_server.support.console import ranges
 
 
 class LiveBackend:
@@ -43,16 +44,21 @@ class LiveBackend:
         return [pool.outage(slot) for slot in range(len(pool.slots)) if pool.state(slot) != "up"]
 
     def status(self, progress: bool) -> Status:
-        pool, latest = self._pool, self._checkpointer.latest
-        status = Status(live=True, checkpoint=latest, progress=Progress() if progress else None)
-        status.running = self._admission.running()
-        if latest:
-            status.doubts.update(latest.manifest.doubts)
-            status.evidence.append(latest.manifest.evidence)
-        status.warnings = [*self.folder.warnings, *filter(None, [self._checkpointer.failure])]
-        if self._admission.unsaved:
+        pool, checkpointer = self._pool, self._checkpointer
+        seen, running = self._admission.census()
+        status = Status(
+            live=True,
+            checkpoint=checkpointer.latest,
+            known=checkpointer.known,
+            seen=seen,
+            running=running,
+            progress=Progress() if progress else None,
+            warnings=[*self.folder.warnings, *filter(None, [checkpointer.failure])],
+        )
+        if unsaved := sorted(self._admission.unsaved.copy()):
             status.warnings.append(
-                "the server had stopped before its first checkpoint: every member must run again"
+                "the server had stopped before its first checkpoint, so these members must run again: "
+                + ranges(unsaved)
             )
         ready = [worker for worker in list(pool.slots) if worker and worker.ready]
         asked = {worker.slot: pool.call(worker, calls.Report(progress)) for worker in ready}

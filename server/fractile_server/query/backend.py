@@ -9,7 +9,7 @@ from fractile_server.state.diagnostics import Doubt
 from fractile_server.state.plan import Span
 from fractile_server.state.progress import Progress
 from fractile_server.state.query import Part, Query
-from fractile_server.storage.checkpoint import Checkpoint
+from fractile_server.storage.checkpoint import Checkpoint, Summary
 from fractile_server.storage.folder import StateFolder
 
 
@@ -17,15 +17,21 @@ from fractile_server.storage.folder import StateFolder
 class Status:
     live: bool
     checkpoint: Checkpoint | None
+    known: Summary  # what was known of the members at the last checkpoint
+    seen: int  # members that had registered when `running` was taken, which is before `progress`
     progress: Progress | None = None  # None if it was not asked for, or a worker is down
     workers: list[dict[str, Any]] = field(default_factory=list)
     epochs: list[str] = field(default_factory=list)  # of the workers that are up
     tallies: dict[str, int] = field(default_factory=dict)
     running: list[int] = field(default_factory=list)  # the member of each open run
-    doubts: set[Doubt] = field(default_factory=set)
-    evidence: list[str] = field(default_factory=list)  # encoded, from the checkpoint and each worker
+    doubts: set[Doubt] = field(default_factory=set)  # those of `known` and of each worker
+    evidence: list[str] = field(default_factory=list)  # likewise, encoded
     outages: list[str] = field(default_factory=list)  # one reason for each worker that is down
     warnings: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.doubts.update(self.known.doubts)
+        self.evidence.append(self.known.evidence)
 
 
 class Backend(Protocol):

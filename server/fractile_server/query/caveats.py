@@ -11,6 +11,7 @@ from fractile_server.query.sensitivity.monitor import sensitivity_warnings
 from fractile_server.state import diagnostics
 from fractile_server.state.evidence import Evidence
 from fractile_server.state.findings import Findings, judge
+from fractile_server.state.unscreened import unscreened_warnings
 from fractile_server.support.console import ranges
 
 # For each backend, its last findings and what they were made from. Every request for a map needs them.
@@ -43,6 +44,7 @@ def caveats(backend: Backend, status: Status | None = None) -> Caveats:
         *status.warnings,
         *(diagnostics.warning(doubt) + found.at_fault.get(doubt, "") for doubt in sorted(status.doubts)),
         *found.warnings,
+        *unscreened_warnings(backend.folder.study, status.known.unscreened),
         *order_warnings(checks),
         *(note.text for note in record.notes.values()),
         *_about_excluded(record.excluded),

@@ -77,17 +77,17 @@ class FolderBackend:
         return answer
 
     def status(self, progress: bool) -> Status:
-        manifest = self._checkpoint.manifest
-        if progress and self._progress is None:
-            with _advice_on_damage():
+        with _advice_on_damage():
+            summary = self._checkpoint.summary
+            if progress and self._progress is None:
                 self._progress = self._checkpoint.progress()
         return Status(
             live=False,
             checkpoint=self._checkpoint,
+            known=summary,
+            seen=len(self.registry.ids),
             progress=self._progress,
-            tallies=manifest.totals or {},
-            doubts=set(manifest.doubts),
-            evidence=[manifest.evidence],
+            tallies=summary.totals or {},
             warnings=self.folder.warnings,
         )
 

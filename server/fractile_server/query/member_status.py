@@ -20,7 +20,8 @@ class MemberStatus:
 
     def __init__(self, backend: Backend, status: Status, diverged: Iterable[int]) -> None:
         assert status.progress, "the progress is known only while every worker is up"
-        seen = np.frombuffer(backend.registry.ids[:], np.int64)  # taken last, so it has all who are done
+        # A member that registered later is not in `status.running`, and would look as if it had died.
+        seen = np.frombuffer(backend.registry.ids[: status.seen], np.int64)
         done = _mask(status.progress.done, len(seen))
         self.done: Ids = np.sort(seen[done])
         self.controls_only: Ids = np.sort(seen[done & ~_mask(status.progress.high_fidelity, len(seen))])
@@ -36,7 +37,7 @@ class MemberStatus:
     @cached_property
     def absent(self) -> Ids:
         """The planned members that have not started."""
-        return _without(np.arange(self._planned), self._seen, self.excluded)
+        return _without(np.arange(self._planned), self._seen, self.excluded, self.diverged)
 
     @cached_property
     def missing(self) -> Ids:

@@ -18,6 +18,7 @@ from fractile_server.state.diagnostics import Doubt
 from fractile_server.state.ledger import Ledger, from_bytes
 from fractile_server.state.plan import CONTROLS, PLAIN, Plan, Span
 from fractile_server.state.progress import Progress
+from fractile_server.state.unscreened import Extremes, survey
 from fractile_server.storage.files import Directory
 from fractile_server.support.types import Buffer
 
@@ -47,6 +48,7 @@ class Summary(BaseModel):
     totals: dict[str, int] | None  # the workers' tallies when it began; None if a worker was down
     doubts: list[Doubt] = []
     evidence: str = ""  # about single members, as `Evidence.encode` gives it
+    unscreened: dict[int, Extremes] = {}  # by field, of the members that were counted under format 1
     journal_bytes: int = 0  # how much of the member journal the ledgers may refer to
     written: float = 0.0  # seconds since 1970
 
@@ -91,7 +93,7 @@ class Checkpoint:
 
     def __init__(self, directory: Directory, name: str, study: str, plan: Plan) -> None:
         self.path = path = directory.path / name
-        self._plan = plan
+        self._directory, self._plan = directory, plan
         try:
             self._file = directory.open(name)
         except OSError as error:
@@ -107,13 +109,16 @@ class Checkpoint:
             raise StateError(
                 f"{path} holds other statistics than its study.json describes: {error}"
             ) from None
-        for extent, _, state in self.manifest.chunks:
-            known = 0 <= extent.field < len(plan)
-            inside = known and 0 <= extent.first_step < extent.stop_step <= len(
-                plan[extent.field][PLAIN].steps
-            )
-            if not inside or state.size not in (0, self._conversions[extent.field].stored_bytes(extent)):
-                raise self._damaged("its manifest does not fit the study")
+        if not all(map(self._fits, self.manifest.chunks)):
+            raise self._damaged("its manifest does not fit the study")
+
+    def _fits(self, entry: Entry) -> bool:
+        extent = entry.extent
+        return (
+            0 <= extent.field < len(self._plan)
+            and 0 <= extent.first_step < extent.stop_step <= len(self._plan[extent.field][PLAIN].steps)
+            and entry.state.size in (0, self._conversions[extent.field].stored_bytes(extent))
+        )
 
     def _read_manifest(self) -> Manifest:
         if self.size < _HEAD.size + _TRAILER.size:
@@ -131,6 +136,18 @@ class Checkpoint:
         if manifest.format != version:
             raise self._damaged("its head and its manifest name different formats")
         return manifest
+
+    @cached_property
+    def summary(self) -> Summary:
+        """As today's release would have written it. For format 1 that takes a pass over the state."""
+        summary = Summary(**self.manifest.model_dump(exclude={"rows", "chunks"}))
+        if self.manifest.format == 1:
+            summary.unscreened = survey(self._plan, map(self.chunk, self.manifest.chunks))
+        return summary
+
+    def is_in_place(self) -> bool:
+        """A quick check that the file has been neither removed, replaced nor cut short."""
+        return self._directory.has(self.path.name, self._file) and os.fstat(self._file).st_size == self.size
 
     def entries(self, field: int, cells: Span, steps: Span | None = None) -> Iterator[Entry]:
         """The chunks that hold any of these cells at any of these steps."""

@@ -1,5 +1,6 @@
 """Files in one folder, written so that a crash leaves the old contents or the new, never a mixture."""
 
+import errno
 import os
 import weakref
 from collections.abc import Iterator
@@ -13,6 +14,15 @@ from fractile_server.support.descriptors import with_reserve
 UNFINISHED = ".unfinished"
 
 
+class DiskFullError(StateError):
+    """The disk has no room for a file, or the user's quota has none."""
+
+
+def write_error(path: Path, error: OSError) -> StateError:
+    kind = DiskFullError if error.errno in (errno.ENOSPC, errno.EDQUOT) else StateError
+    return kind(f"cannot write {path}: {error.strerror}")
+
+
 class Directory:
     """An open folder. If it is moved or removed, nothing is written to another folder that takes its path."""
 
@@ -21,6 +31,13 @@ class Directory:
         self._descriptor = with_reserve(lambda: os.open(path, os.O_RDONLY | os.O_DIRECTORY))
         weakref.finalize(self, os.close, self._descriptor)
         self.inode = os.fstat(self._descriptor).st_ino
+
+    def is_at_its_path(self) -> bool:
+        """False once the folder has been moved or removed."""
+        try:
+            return os.path.samestat(self.path.stat(), os.fstat(self._descriptor))
+        except OSError:
+            return False
 
     def open(self, name: str, flags: int = os.O_RDONLY, mode: int = 0o666) -> int:
         return with_reserve(lambda: os.open(name, flags, mode, dir_fd=self._descriptor))
@@ -47,10 +64,6 @@ class Directory:
     def names(self) -> list[str]:
         return with_reserve(lambda: os.listdir(self._descriptor))  # noqa: PTH208
 
-    def free_bytes(self) -> int:
-        space = os.statvfs(self._descriptor)
-        return space.f_bavail * space.f_frsize
-
     def remove(self, name: str) -> None:
         with suppress(FileNotFoundError):
             os.unlink(name, dir_fd=self._descriptor)
@@ -75,7 +88,7 @@ class Directory:
             self.rename(temporary, name)
             os.fsync(self._descriptor)
         except OSError as error:
-            raise StateError(f"cannot write {self.path / name}: {error.strerror}") from None
+            raise write_error(self.path / name, error) from None
         finally:
             with suppress(OSError):
                 self.remove(temporary)
@@ -87,6 +100,6 @@ def atomically(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
     try:
         directory = Directory(path.parent)
     except OSError as error:
-        raise StateError(f"cannot write {path}: {error.strerror}") from None
+        raise write_error(path, error) from None
     with directory.atomically(path.name, mode) as file:
         yield file

@@ -19,7 +19,7 @@ from fractile_server.state.chunks import Chunk
 from fractile_server.state.plan import View, plan_banks
 from fractile_server.storage.changes import check_same_study
 from fractile_server.storage.checkpoint import Checkpoint, DamagedError, Summary, write_checkpoint
-from fractile_server.storage.files import UNFINISHED, Directory
+from fractile_server.storage.files import UNFINISHED, Directory, DiskFullError
 from fractile_server.storage.lock import FolderLock, is_locked
 from fractile_server.storage.record import Note, Record
 from fractile_server.transport.network import Credentials
@@ -122,9 +122,8 @@ class StateFolder:
     def save(self, **changes: Any) -> None:
         """Write the record, with some of its keys changed."""
         with self._writing:
-            self.check_ownership()
             record = self.record.model_copy(update=changes)
-            self.directory.write(STUDY_FILE, record.encode())
+            self.write(STUDY_FILE, record.encode())
             self.record = record
 
     def add_note(self, key: str, text: str) -> None:
@@ -150,6 +149,10 @@ class StateFolder:
         with self._writing:
             if (data := self.directory.read(name)) is not None:
                 self._copies[name] = data, mode
+
+    def copy_of(self, name: str) -> bytes | None:
+        """A server's copy of a small file, with which it can export even if the folder is gone."""
+        return self._copies[name][0] if name in self._copies else None
 
     def credentials(self) -> Credentials:
         """They are made once and kept, so that members and viewers outlive a restart."""
@@ -193,14 +196,17 @@ class StateFolder:
             try:
                 record = Record.decode(stored or b"", self.path / STUDY_FILE)
             except StateError:
-                return  # it is lost or damaged, and the next `save` writes it again
+                return  # it is lost or damaged, and the next checkpoint writes it again
             if record.id != self.record.id or record.checkpoint > self.record.checkpoint:
                 raise StateError(f"another server has written its own study into {self.path}. {_RESCUE}")
 
-    def is_complete(self, latest: Checkpoint) -> bool:
-        """A quick check that the lock, the record, `latest` and the files that go with them are all there."""
-        names = [STUDY_FILE, latest.path.name, *self._copies]
-        return (self._lock is None or self._lock.is_held()) and all(map(self.directory.stat, names))
+    def is_complete(self) -> bool:
+        """A quick check that the lock is held, and that no small file has been removed or cut short."""
+        for name, (data, _) in self._copies.copy().items():
+            found = self.directory.stat(name)
+            if found is None or (found.st_size != len(data) and name != CONNECTION_FILE):
+                return False
+        return self._lock is None or self._lock.is_held()
 
     def _restore_files(self) -> None:
         with self._writing:
@@ -214,9 +220,10 @@ class StateFolder:
 
     # Checkpoints
 
-    def checkpoint_names(self) -> list[str]:
+    def checkpoint_names(self, up_to: Checkpoint | None = None) -> list[str]:
         """The files of the checkpoints, oldest first."""
-        return sorted(filter(_CHECKPOINT_NAME.fullmatch, self.directory.names()))
+        names = sorted(filter(_CHECKPOINT_NAME.fullmatch, self.directory.names()))
+        return [name for name in names if up_to is None or name <= up_to.path.name]
 
     def checkpoint(self, name: str) -> Checkpoint:
         if name not in self._opened:
@@ -240,7 +247,8 @@ class StateFolder:
                 continue
             if problems:
                 self.warnings.append(
-                    f"{'; '.join(problems)}. The maps are those of {name}; later members are missing."
+                    f"{'; '.join(problems)}. The study went back to {name}, so later members are missing "
+                    "until they have run again."
                 )
             return checkpoint
         if problems:
@@ -270,16 +278,26 @@ class StateFolder:
         try:
             written = self.checkpoint(name)
             written.verify()
-            self.save(checkpoint=number)
+            self._record_checkpoint(number)
         except StateError as error:
             self.remove_checkpoint(name)  # the server goes on from `previous`, so a restart must too
-            raise StateError(str(error)) from None  # not a DamagedError, which would be about `previous`
+            if isinstance(error, DamagedError):  # the caller would take that for damage to `previous`
+                raise StateError(str(error)) from None
+            raise
         for passed_over in older:
             if previous is None or passed_over > previous.path.name:
                 self._opened.pop(passed_over, None)
                 with suppress(OSError):
                     self.directory.rename(passed_over, passed_over.removesuffix(".bin") + ".damaged")
         return written
+
+    def _record_checkpoint(self, number: int) -> None:
+        """The number on disk only shows that a checkpoint is missing. A full disk may leave it behind."""
+        with self._writing:
+            try:
+                self.save(checkpoint=number)
+            except DiskFullError:
+                self.record = self.record.model_copy(update={"checkpoint": number})
 
     def remove_checkpoint(self, name: str) -> None:
         self._opened.pop(name, None)

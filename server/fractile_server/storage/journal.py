@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fractile_protocol.errors import StateError
-from fractile_server.storage.files import Directory
+from fractile_server.storage.files import Directory, write_error
 
 log = logging.getLogger("fractile.checkpoint")
 
@@ -65,7 +65,7 @@ class Journal:
                 while written < len(line):  # the next append overwrites a line that was left short
                     written += os.pwrite(self._file, line[written:], len(self._contents) + written)
             except OSError as error:
-                raise StateError(f"cannot write {self._path}: {error.strerror}") from None
+                raise write_error(self._path, error) from None
             self._contents += line
 
     def is_in_place(self) -> bool:
@@ -82,7 +82,7 @@ class Journal:
                 self._rewrite()
             os.fsync(self._file)
         except OSError as error:
-            raise StateError(f"cannot write {self._path}: {error.strerror}") from None
+            raise write_error(self._path, error) from None
         return size
 
     def _reads_back(self, size: int) -> bool:

@@ -44,13 +44,17 @@ def rewind_points(contributors: Sequence[int], doubted: int, running: int) -> se
     return {*settled, *(later[-1:] if contributors and contributors[-1] & doubted else later[:1])}
 
 
-def make_room(folder: StateFolder, latest: Checkpoint) -> None:
-    """If the disk has no room for the next checkpoint, give up those that are kept only for a rewind."""
-    usable = [name for name in folder.checkpoint_names() if name <= latest.path.name]
-    for name in usable[:-2]:
-        if folder.directory.free_bytes() < latest.size:
-            log.warning("the disk is nearly full: removing %s, which was kept for a rewind", name)
-            folder.remove_checkpoint(name)
+def make_room(folder: StateFolder, latest: Checkpoint | None) -> bool:
+    """Give up the checkpoint before `latest`, unless it is the only other one. Returns whether it did.
+
+    The older ones are worth more: a rewind needs them, and they too can stand in for a damaged `latest`.
+    """
+    names = folder.checkpoint_names(up_to=latest) if latest else []
+    if len(names) <= 2:
+        return False
+    log.warning("the disk is full: removing %s to make room for the next checkpoint", names[-2])
+    folder.remove_checkpoint(names[-2])
+    return True
 
 
 def _readable(folder: StateFolder, name: str) -> Checkpoint | None:

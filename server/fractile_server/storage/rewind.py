@@ -74,7 +74,7 @@ class Rewind:
         if self.target is None:
             totals = dict.fromkeys(("counted", "skipped", "duplicates"), 0)
             return Summary(study=self.folder.record.id, marks={}, totals=totals)
-        summary, held = Summary(**self.target.manifest.model_dump()), self.target.contributors
+        summary, held = self.target.summary, self.target.contributors
         old, new = Evidence.merged([summary.evidence]), Evidence()
         new.diverged = {
             number: spot for number, spot in old.diverged.items() if not self.removed >> number & 1
@@ -102,7 +102,7 @@ def plan_rewind(folder: StateFolder, members: Collection[int], exclude: bool) ->
     ):
         raise UsageError(f"the study in {folder.path} has no member {ranges(unknown)}. Nothing was changed.")
     removed = sum(1 << number for number, member in enumerate(ids) if member in named)
-    usable = [name for name in folder.checkpoint_names() if newest and name <= newest.path.name]
+    usable = folder.checkpoint_names(up_to=newest) if newest else []
     found = next((name for name in reversed(usable) if _is_without(folder, name, removed)), None)
     target = folder.checkpoint(found) if found else None
     done_now, done_then = (each.progress().done if each else 0 for each in (newest, target))

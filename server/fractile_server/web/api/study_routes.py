@@ -45,7 +45,7 @@ def study_reader(backend: Backend) -> Callable[[], models.StudyInfo]:
             views=backend.registry.views()[0],
             progress=models.Progress(
                 planned=folder.study.members,
-                seen=len(backend.registry.members),
+                seen=status.seen,
                 done=len(members.done) if members else None,
                 missing=len(members.missing) if members else None,
                 not_started=len(members.absent) if members else None,
