@@ -13,9 +13,14 @@ import pytest
 
 import fractile
 from format_1 import solver
+from fractile_server.state.plan import PLAIN
+from fractile_server.storage.folder import StateFolder
+from fractile_server.storage.journal import read_journal
 from servers import command
+from streams import Stream
 
 HERE = Path(__file__).parent
+UNFINISHED = {7: [0, 1], 8: [0, 2, 4]}  # the only cells of `grid` that these members pushed
 
 
 def every_map(study):
@@ -31,13 +36,22 @@ def every_map(study):
     return maps | {"multifidelity mean": estimates.mean(known=known).stderr}
 
 
-def check_interval(bounds, stored, quantiles):
-    """Intervals come from the same rows by a formula that has been corrected, so the bounds move a little."""
-    np.testing.assert_array_equal(np.isfinite(bounds), np.isfinite(stored))
-    assert not ((bounds[0] > quantiles) | (bounds[1] < quantiles)).any()
-    closed = np.isfinite(stored).all(axis=0)
-    bounds, stored = bounds[:, closed], stored[:, closed]
-    assert (abs(bounds - stored) <= (stored[1] - stored[0]) / 3 + 1e-12).all()
+def replayed_intervals(folder, field):
+    """The intervals that today's release gives for the same pushes in the same order.
+
+    Their formula has been corrected since format 1, so those in `maps.npz` are not the reference.
+    """
+    state = StateFolder.read(folder / "state")
+    number = list(state.study.fields).index(field)
+    cells = state.study.fields[field].cells
+    sample = []
+    for member, inputs, _ in read_journal(state.journal, 0)[0]:
+        k = inputs["K"]
+        values = np.array({"grid": solver.grid(k, 10), "rm": [k, -k, k * k], "rmm": [k]}[field])
+        if field == "grid" and member in UNFINISHED:
+            values[np.setdiff1d(range(cells), UNFINISHED[member])] = np.nan
+        sample.append(values)
+    return Stream(sample, state.plan[number][PLAIN].config).read("interval")
 
 
 def exact(study, members):
@@ -57,9 +71,9 @@ def test_it_opens_whole(folder):
         maps = every_map(study)
         for name, expected in stored.items():
             if name.endswith(" interval"):
-                check_interval(maps[name], expected, maps[name.replace(" interval", " quantiles")])
-            else:
-                np.testing.assert_allclose(maps[name], expected, rtol=1e-9, err_msg=name)
+                expected = replayed_intervals(folder, name.split()[0]).reshape(expected.shape)
+            np.testing.assert_allclose(maps[name], expected, rtol=1e-9, err_msg=name)
+        assert not any("suspect" in warning for warning in study.info()["warnings"])
         assert maps["grid count"].ravel().tolist() == [50, 49, 49, 48, 49, 0]
         assert maps["grid mean"][0, 0] == pytest.approx(exact(study, range(50))[:, 0].mean())
         with pytest.warns(UserWarning):  # of the missing members
