@@ -20,6 +20,7 @@ from fractile_server.launcher.schedule import Schedule
 from fractile_server.launcher.solver import Solver
 from fractile_server.launcher.study_server import StudyServer
 from fractile_server.launcher.template.folders import clear_scratch
+from fractile_server.storage.files import Directory
 
 _STOPS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
@@ -44,6 +45,7 @@ class Launch(Display):
         super().__init__(state)
         self._plan = plan
         self._server: StudyServer | None = None
+        self._folder: Directory | None = None
         self._provenance: Provenance | None = None
         self._warnings: list[str] = []
         self._advised = self._stopping = False
@@ -63,6 +65,9 @@ class Launch(Display):
                     campaign.run(lambda: self._conclude(campaign.schedule))
                 finally:
                     self._stopping = True
+        except StateError:
+            self._check_folder()  # If the folder is gone, that is the cause.
+            raise
         except KeyboardInterrupt:
             for warning in self._warnings:
                 self.warn(warning)
@@ -93,8 +98,17 @@ class Launch(Display):
         self._advise(min(self._plan.jobs or 0, left), total)
 
     def progress(self, schedule: Schedule) -> None:
+        self._check_folder()
         self._advise(len(schedule.running), len(schedule.order))  # A Dask cluster may grow at any time.
         super().progress(schedule)
+
+    def _check_folder(self) -> None:
+        """Logs and results are written by path, and another study may have taken that path."""
+        if self._folder and not self._folder.is_at_its_path():
+            raise StateError(
+                f"the state folder {self._state} was moved or removed, so the run has stopped. "
+                "If it was moved, resume with its new path as --state."
+            )
 
     def _advise(self, at_once: int, members: int) -> None:
         if not self._advised and (advice := order_advice(self._plan.study, at_once, members)):
@@ -111,6 +125,7 @@ class Launch(Display):
         cleanup = stack.enter_context(ExitStack())  # This runs last, when no member is left.
         stack.callback(executor.close)
         server = self._server = stack.enter_context(open_server())
+        self._folder = Directory(state)
         stack.push(lambda kind, *_: self._wind_up() if kind else None)
         stack.callback(executor.cancel)  # The members end while the last checkpoint is written.
         stack.callback(self.close)
@@ -125,6 +140,7 @@ class Launch(Display):
             cleanup.callback(clear_scratch, state, plan.solver.decks.scratch)
 
         def attempt(member: int) -> Attempt:
+            self._check_folder()
             if self._provenance:
                 self._provenance.watch()
             return plan.solver.attempt(plan.design.member(member), server)
@@ -136,6 +152,7 @@ class Launch(Display):
 
         assert self._server
         self.close()
+        self._check_folder()
         if self._provenance:
             self._provenance.end()
         study, self._warnings = self._server.study, []
@@ -148,6 +165,7 @@ class Launch(Display):
         """After an interruption or an error, as far as the server still answers."""
         assert self._server
         with suppress(FractileError):
+            self._check_folder()
             if self._provenance:
                 self._provenance.end(interrupted=True)
             self._warnings = self._server.study.info()["warnings"]
