@@ -65,6 +65,19 @@ def test_failures_are_retried_named_and_made_up_later(runs):
     runs.check_results(range(9))
 
 
+def test_a_run_whose_folder_is_moved_stops_and_leaves_the_path_to_another_study(runs):
+    runs.declare(3)
+    runs.misbehave("hold-1-once")
+    runs.start("-j", 1)
+    runs.held(1)
+    moved = runs.state.rename(runs.folder / "moved")
+    runs.state.mkdir()
+    assert "was moved or removed" in runs.finish(status=1)
+    assert not any(runs.state.iterdir())
+    with fractile.Study(moved) as study:
+        assert study.missing() == [1, 2]
+
+
 def test_a_run_resumes_after_ctrl_c_and_a_kill_and_outlasts_early_requests_for_a_checkpoint(runs):
     runs.declare(3)
     runs.misbehave("hold-1-once", "hold-2-once")
