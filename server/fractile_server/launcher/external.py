@@ -1,7 +1,6 @@
 """`fractile run --server`: a server that is already up, and that the launcher leaves up."""
 
 import fcntl
-import json
 import threading
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
@@ -15,6 +14,7 @@ from fractile_server.launcher.executors.attempt import SETTINGS, TOKEN
 from fractile_server.launcher.study_server import MemberStates, StudyServer
 from fractile_server.storage.changes import study_changes
 from fractile_server.storage.files import atomically
+from fractile_server.storage.folder import StateFolder
 
 _ID_FILE = "study-id"
 _LOCK_FILE = "launcher.lock"
@@ -151,11 +151,11 @@ def _study_of(state: Path) -> str | None:
     """The id of the study whose files are in `state`, which may be a server's own folder."""
     try:
         if (state / STUDY_FILE).exists():
-            return str(json.loads((state / STUDY_FILE).read_bytes())["id"])
+            return StateFolder.read(state).record.id
         return (state / _ID_FILE).read_text().strip()
     except (FileNotFoundError, NotADirectoryError):
         return None
-    except (OSError, ValueError, LookupError, TypeError) as error:
+    except (OSError, ValueError) as error:
         raise StateError(
             f"cannot tell which study {state} belongs to ({error}): give another --state"
         ) from None
