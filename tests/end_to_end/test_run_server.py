@@ -70,6 +70,7 @@ def test_what_does_not_fit_the_server_is_refused(fed, tmp_path, monkeypatch):
         return CliRunner().invoke(app, list(map(str, line)), catch_exceptions=False)
 
     assert invoke().exit_code == 0  # With a new folder, the inputs are checked against the server's.
+    assert invoke(state=server.state).exit_code == 0  # Both commands have the same default folder.
     with pytest.raises(fractile.UsageError, match="already has a member 0"):
         invoke("--seed", 1)
     for more, words in {"units = 'K'": "units", "valid_range = [0.0, 1.0]": "valid_range"}.items():
