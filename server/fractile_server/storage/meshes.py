@@ -20,7 +20,9 @@ class Geometry(_geometry.Geometry):
     @classmethod
     def of(cls, folder: StateFolder, field: str) -> Self:
         name = folder.record.meshes.get(field)
-        return cls(folder.study.fields[field], _load(folder.path / name) if name else None)
+        return cls(
+            folder.study.fields[field], _load(folder.path / name, folder.copy_of(name)) if name else None
+        )
 
 
 def keep_meshes(folder: StateFolder) -> None:
@@ -65,8 +67,8 @@ def mesh_bytes(path: Path) -> bytes:
 
 
 @lru_cache(maxsize=4)  # a name always stands for the same contents
-def _load(path: Path) -> Mesh:
-    return Mesh.decode(mesh_bytes(path))
+def _load(path: Path, copy: bytes | None) -> Mesh:
+    return Mesh.decode(copy or mesh_bytes(path))
 
 
 def _name(data: bytes) -> str:
