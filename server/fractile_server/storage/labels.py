@@ -16,7 +16,7 @@ _replacing = threading.Lock()
 
 def label_bytes(folder: StateFolder, field: str) -> bytes:
     """The encoded labels, which are no bytes if no file has given any."""
-    data = folder.directory.read(_name(field)) or b""
+    data = folder.copy_of(_name(field)) or folder.directory.read(_name(field)) or b""
     if not _fit(data, folder.study.fields[field]):
         raise StateError(
             f"{folder.path / _name(field)} is damaged: restore it from a backup, or delete it to forget "
