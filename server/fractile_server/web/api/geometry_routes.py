@@ -23,6 +23,7 @@ def geometry_routes(backend: Backend) -> APIRouter:
         folder = backend.folder
         if field not in folder.record.meshes:
             raise NotFoundError(f"no field {field!r} has a mesh. {choices(field, folder.record.meshes)}")
-        return Response(mesh_bytes(folder.path / folder.record.meshes[field]), media_type=_NPZ)
+        name = folder.record.meshes[field]
+        return Response(folder.copy_of(name) or mesh_bytes(folder.path / name), media_type=_NPZ)
 
     return router
