@@ -44,6 +44,7 @@ class Evidence:
     diverged: dict[int, tuple[int, Spot]] = field(default_factory=dict)  # member: field, the refused value
     # By field and kind of doubt, "gaps" or "conflict": the members at fault, each with its first such step.
     at_fault: dict[tuple[int, str], dict[int, int]] = field(default_factory=dict)
+    _encoded: str = field(default="", compare=False)  # kept until something is noted, since each map asks
 
     def note_spread(self, channel: Channel, member: int, spread: Spread) -> None:
         self._widen(channel, member, spread)
@@ -51,16 +52,19 @@ class Evidence:
             self.spreads[channel] = _telling(self.spreads[channel])
 
     def _widen(self, channel: Channel, member: int, spread: Spread) -> None:
+        self._encoded = ""
         spreads = self.spreads.setdefault(channel, {})
         known = spreads.get(member)
         spreads[member] = known.join(spread) if known else spread
 
     def note_divergence(self, member: int, field: int, spot: Spot) -> None:
+        self._encoded = ""
         known = self.diverged.get(member)
         if known is None or (spot.step, field, spot.cell) < (known[1].step, known[0], known[1].cell):
             self.diverged[member] = field, spot
 
     def note_fault(self, field: int, kind: str, member: int, step: int) -> None:
+        self._encoded = ""
         members = self.at_fault.setdefault((field, kind), {})
         members[member] = min(step, members.get(member, step))
         if len(members) > KEPT:
@@ -68,6 +72,10 @@ class Evidence:
 
     def encode(self) -> str:
         """As text, for a worker's reply and a checkpoint's manifest."""
+        self._encoded = self._encoded or self._encode()
+        return self._encoded
+
+    def _encode(self) -> str:
         spreads = [[*channel, list(_telling(each).items())] for channel, each in self.spreads.items()]
         faults = [[*key, list(members.items())] for key, members in self.at_fault.items()]
         packed = msgpack.packb([spreads, list(self.diverged.items()), faults])
