@@ -28,6 +28,7 @@ shape = [2, 3]
 steps = 2
 controls = ["z"]
 [conditional.near]
+fields = ["u"]
 at = { K = 1.0 }
 steps = [1]
 cells = "1:4"
@@ -125,15 +126,39 @@ def test_tls(tmp_path):
         assert httpx.get(f"{url}/healthz", verify=trusting, trust_env=False).json() == {"status": "ok"}
 
 
+FITTED_SCALAR = """
+[fields.s]
+shape = []
+[inputs.K]
+law = "uniform"
+bounds = [0, 9]
+[sensitivity]
+fields = ["s"]
+"""
+# By the last word of a route, the field and the query of a request that it answers.
+GOOD_REQUESTS = {
+    **dict.fromkeys(("quantiles", "interval", "{name}", "multifidelity", "distribution"), ("u", {"step": 1})),
+    **dict.fromkeys(("series", "labels", "doubts", "history", "sensitivity"), ("s", {})),
+    "predict": ("s", {"input": ["K=2"]}),
+}
+# The study has no mesh, and no random body is an archive of labels.
+NEVER_ANSWERED = ("GET /v1/fields/{field}/mesh", "PUT /v1/fields/{field}/labels")
+
+
 @pytest.mark.system
-def test_the_api_survives_schemathesis(server):
+def test_the_api_survives_schemathesis(serve):
+    server = serve(STUDY + FITTED_SCALAR, "--secure")
+    for member, values in enumerate(np.random.default_rng(0).normal(size=(18, 2, 3))):
+        with server.connect(member, {"K": member / 2}) as run:
+            run.push("u", values, 1, controls={"z": values**3})
+            run.push("s", member + values[0, 0])
     headers = {"Authorization": f"Bearer {server.env['FRACTILE_TOKEN']}"}
     schema = schemathesis.openapi.from_url(f"{server.url}/openapi.json")
     modes = [schemathesis.GenerationMode.POSITIVE, schemathesis.GenerationMode.NEGATIVE]
     checks = [schemathesis.checks.not_a_server_error, content_type_conformance, response_schema_conformance]
     # Random names would all end at "no such field": most cases get real ones, to reach the code behind.
     real = {
-        "field": st.just("u"),
+        "field": st.sampled_from(["u", "s"]),
         "name": st.sampled_from(["mean", "count", "quantiles", "interval", "multifidelity", "superquantile"]),
         "step": st.sampled_from([0, 1]),
         "view": st.sampled_from([None, "near", "robustness"]),
@@ -155,9 +180,13 @@ def test_the_api_survives_schemathesis(server):
                 for name in real.keys() & given_.keys():
                     if data.draw(st.integers(0, 5)) < 5:
                         given_[name] = data.draw(real[name])
+            good = GOOD_REQUESTS.get(case.operation.path.rpartition("/")[2])
+            if good and data.draw(st.integers(0, 9)) == 0:  # it is rare that every random choice is valid
+                case.path_parameters = {"field": good[0], "name": "mean"}
+                case.query = dict(good[1])
             if case.call_and_validate(headers=headers, checks=checks).status_code == 200:
                 answered.add(case.operation.label)
 
         fuzz()
-        assert operation.label in answered or operation.path.endswith("/mesh")  # this study has none
+        assert operation.label in (*answered, *NEVER_ANSWERED)
     assert server.http.get("/healthz").status_code == 200

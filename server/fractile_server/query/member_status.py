@@ -1,6 +1,6 @@
 """The state of every member at one time."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Literal
 
@@ -63,7 +63,7 @@ class MemberStatus:
         return states
 
 
-def id_ranges(members: Ids) -> list[tuple[int, int]]:
+def id_ranges(members: Ids) -> list[Sequence[int]]:
     """The first and last id of each run of consecutive ones."""
     if not len(members):
         return []

@@ -1,6 +1,7 @@
 """The documents that the API returns."""
 
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field
 
@@ -10,7 +11,8 @@ from fractile_server.query.order_check import OrderCheck
 
 _ONE_LINE = r"^[^\x00-\x1f\x7f-\x9f]*$"
 
-Ranges = list[tuple[int, int]]
+# Pairs, but not tuples: their schema uses `prefixItems`, which tools that read OpenAPI often reject.
+Ranges = list[Annotated[Sequence[int], Field(min_length=2, max_length=2)]]
 
 
 class Problem(BaseModel):
