@@ -56,7 +56,7 @@ def shared(serve_module):
 
 
 def test_a_server_leaves_alone_a_new_study_on_the_path_of_its_removed_folder(serve):
-    old = serve(STUDY)
+    old = serve(f"{STUDY}\n[fields.v]\nshape = [3]\nmesh = '{ROOT}/tests/format_1/triangle.vtk'")
     old.push("u", DATA[5:8])
     old.study.checkpoint()
     run = old.connect(3)
@@ -71,6 +71,7 @@ def test_a_server_leaves_alone_a_new_study_on_the_path_of_its_removed_folder(ser
         assert contents(old.state) == {}
         assert "was removed" in old.study.info()["warnings"][0]
         assert (old.count("u") == 4).all()
+        assert old.http.get("/v1/fields/v/mesh").status_code == 200  # an export needs it
 
         new = Server(old.state.parent, STUDY)
         try:

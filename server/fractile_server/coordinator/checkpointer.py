@@ -70,9 +70,13 @@ class Checkpointer:
 
     def is_intact(self) -> bool:
         """A quick check that the folder has lost nothing that a restart needs."""
-        files = filter(None, (self.latest, self._journal))
+        latest = self.latest
         try:
-            return all(file.is_in_place() for file in files) and self._folder.is_complete()
+            return (
+                (not latest or latest.is_in_place())
+                and self._journal.is_in_place()
+                and self._folder.is_complete()
+            )
         except OSError:  # as when a file was removed on another host of a network file system
             return False
 
