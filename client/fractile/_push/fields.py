@@ -107,10 +107,7 @@ class Field:
         count = len(self.components)
         last = self._expanded
         if last is None or last[0].ids is not points.ids or last[0].take is not points.take:
-            ids, take = (
-                None if each is None else (each[:, None] * count + np.arange(count, dtype=each.dtype)).ravel()
-                for each in (points.ids, points.take)
-            )
+            ids, take = (_each_component(each, count) for each in (points.ids, points.take))
             last = self._expanded = points, CellSelection(0, 0, (), ids, take)
         return last[1]._replace(
             start=points.start * count,
@@ -195,6 +192,12 @@ class Field:
 
 
 _REMEMBERED = 16
+
+
+def _each_component(points: NDArray[Any] | None, count: int) -> NDArray[Any] | None:
+    return (
+        None if points is None else (points[:, None] * count + np.arange(count, dtype=points.dtype)).ravel()
+    )
 
 
 def integer(value: Any, what: str) -> int:

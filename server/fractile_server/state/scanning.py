@@ -1,6 +1,7 @@
 """The compiled pass over a slice's values that precedes their fold. Importing this module loads it."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numba import types
@@ -28,7 +29,7 @@ def scan_values(values: Values) -> tuple[float, float, float, int, int]:
     low, high, total, missing, infinite = _INFINITY, ~_INFINITY, 0.0, 0, 0
     for i in range(len(values)):
         value = np.float64(values[i])
-        bits = value.view(np.int64)
+        bits: Any = value.view(np.int64)
         finite = bits & _MAGNITUDE < _INFINITY
         ordered = bits ^ (bits >> 63) & _MAGNITUDE
         low = min(low, ordered if finite else _INFINITY)

@@ -32,7 +32,7 @@ def find_suspects(spreads: dict[int, Spread], members: int) -> list[Suspect]:
     """The suspects among the members of a field, of which the study has seen so many in all."""
     numbers = sorted(spreads)
     rows = [spreads[number] for number in numbers]
-    low, high = (np.array([row[end].value for row in rows]) for end in (0, 1))
+    low, high = np.array([(row.low.value, row.high.value) for row in rows]).T
     last_step = np.array([row.last_step for row in rows])
     sample = np.arange(len(rows)) < KEPT  # the later ones were kept for being extreme
 

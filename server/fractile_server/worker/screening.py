@@ -53,9 +53,11 @@ class Screening:
         rows: dict[Channel, list[_Row]] = {}
         for piece, scans in counted:
             for place, channel in enumerate(_channels(piece.channels)):
-                low, high = scans[place][:2]
-                if low <= high:
-                    rows.setdefault((piece.field, channel), []).append((low, high, piece.step, piece, place))
+                least, most = scans[place][:2]
+                if least <= most:
+                    rows.setdefault((piece.field, channel), []).append(
+                        (least, most, piece.step, piece, place)
+                    )
         for key, found in rows.items():
             lowest, highest, latest = min(found, key=_LOW), max(found, key=_HIGH), max(map(_STEP, found))
             known = self._evidence.spreads.get(key, {}).get(member)

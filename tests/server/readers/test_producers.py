@@ -31,6 +31,15 @@ def test_a_models_levels_are_not_members(tmp_path, dim):
         read(file, {"shape": [3]})
 
 
+def test_levels_that_match_steps_with_no_times_are_taken_for_them_with_a_warning(tmp_path):
+    file = write(tmp_path / "a.nc", VALUES, "level x")
+    found = read(file, {"shape": [3], "steps": 2})
+    assert_array_equal(found.values[0], VALUES)
+    assert "--step-dim level confirms it" in found.warnings
+    with pytest.raises(UsageError, match="each level would be taken for a step"):
+        read(file, {"shape": [3], "steps": 2, "times": [0.0, 1.0]})
+
+
 def test_an_unknown_axis_is_taken_for_members_with_a_warning(tmp_path):
     file = write(tmp_path / "a.nc", VALUES, "pft x")
     assert "--member-dim pft confirms it" in read(file, {"shape": [3]}).warnings

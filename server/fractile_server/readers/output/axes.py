@@ -220,7 +220,14 @@ class AxisMatcher:
         if has_one_time and shape[axis] != self._steps:
             return None
         if roles[axis] in (*DIRECTIONS, COMPONENT) and not self._findings.force:
-            raise self._taken_for("step", axis)
+            if shape[axis] != self._steps or self._spec.times or has_one_time:
+                raise self._taken_for("step", axis)
+            name, option = self._array.axis_name(axis), self._findings.option("step_dim")
+            self._findings.warn(
+                "steps",
+                f"each {name} is taken for a step, though that is an axis of components or space. If that is "
+                f"meant, {option} {name} confirms it.",
+            )
         return self._take(axis)
 
     def _check_pooling(self, axis: int, step: int | None, where: str) -> None:
