@@ -29,8 +29,8 @@ class Distribution(BaseModel):
     whole: bool = Field(description="It is from a sketch. Otherwise only the tracked orders are known")
     orders: list[float] = []
     quantiles: list[float] = []
-    lower: list[float] = Field([], description="The confidence bounds of the quantiles")
-    upper: list[float] = []
+    lower: list[float | None] = Field([], description="The confidence bounds of the quantiles")
+    upper: list[float | None] = []
     minimum: float | None = None
     maximum: float | None = None
     edges: list[float] = Field([], description="Of the bins of a histogram. They may leave out far tails")
@@ -44,8 +44,8 @@ class History(BaseModel):
     orders: list[float]
     counts: list[int] = Field(description="The numbers of members, up to the present one")
     quantiles: list[list[float]]
-    lower: list[list[float]] = Field(description="The 95% confidence bounds; null where one is open")
-    upper: list[list[float]]
+    lower: list[list[float | None]] = Field(description="The 95% confidence bounds; null where one is open")
+    upper: list[list[float | None]]
 
 
 def read_distribution(backend: Backend, request: MapRequest) -> Distribution:
