@@ -75,7 +75,7 @@ def _fence(low: Floats, high: Floats, members: int) -> float:
         if lower > (base := np.median(low)):
             pareto = min(pareto, (upper - base) * ((upper - base) / (lower - base)) ** (reach / math.log(3)))
         distance = max(_WIDTHS * width, pareto, _log_fence(size) - np.quantile(size, 0.75))
-        doubt = 10 ** (12 / (len(size) - 1))  # the quartiles of a few members say little
+        doubt = 10 ** (24 / (len(size) - 1) ** 1.5)  # the quartiles of a few members say little
         return float(min(upper + distance * doubt, absurd)) if distance > 0 else absurd
 
 
