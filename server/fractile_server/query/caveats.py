@@ -44,12 +44,8 @@ def caveats(backend: Backend, status: Status | None = None) -> Caveats:
         *status.warnings,
         *(diagnostics.warning(doubt) + found.at_fault.get(doubt, "") for doubt in sorted(status.doubts)),
         *found.warnings,
-<<<<<<< Updated upstream
         *unscreened_warnings(backend.folder.study, status.known.unscreened),
-        *order_warnings(checks),
-=======
         *order_warnings(checks, {suspect["field"] for suspect in found.suspects}),
->>>>>>> Stashed changes
         *(note.text for note in record.notes.values()),
         *_about_excluded(record.excluded),
         *backend.registry.views()[1],
