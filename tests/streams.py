@@ -4,6 +4,7 @@ import numpy as np
 
 from fractile_server.estimators import Accumulator, EstimatorConfig
 from fractile_server.estimators.quantiles.self_check import compare
+from fractile_server.query.order_check import LIMIT
 from fractile_server.state import reference
 
 DEFAULT = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -42,12 +43,12 @@ def error_ratio(found, sample, law, orders=DEFAULT, axis=None):
     return np.mean((found - truth) ** 2, axis=axis) / np.mean((stored - truth) ** 2, axis=axis)
 
 
-def superquantiles(sample, weights=None):
+def superquantiles(sample, weights=None, orders=DEFAULT):
     """By the definition: the mean of the upper part of the weight."""
     order = np.argsort(sample, axis=0)
     weights = np.ones(len(sample)) if weights is None else weights
     ends = np.cumsum((weights / weights.sum())[order], axis=0)
-    parts = (np.diff(np.maximum(ends, a), axis=0, prepend=a) / (1 - a) for a in DEFAULT)
+    parts = (np.diff(np.maximum(ends, a), axis=0, prepend=a) / (1 - a) for a in orders)
     return np.array([(part * np.take_along_axis(sample, order, axis=0)).sum(axis=0) for part in parts])
 
 
@@ -60,3 +61,29 @@ def self_check(sample, orders=DEFAULT, unseen=0):
         sketch.update(state, 0, None, values)
     table = reference.rank_table(sketch.read(state[0], 0, sketch.cells, reference.CHECK))
     return compare(table, np.array(orders)[:, None], stream.read(), stream.read("count")[0])
+
+
+def alarms(sample, orders=DEFAULT, cells=1):
+    """Which studies of `cells` columns each have an alarm from the self-check, and which a false one.
+
+    The columns are samples of one law. An alarm is false if the stored sample does not bear it out: the
+    quantiles are under two sampling errors from its own, both as an RMS and in any cell named as stranded.
+    """
+    distances, stranded = self_check(sample, orders)
+    stored = np.quantile(np.sort(sample.T), orders, axis=1)
+    error = np.ptp(np.quantile(stored, [0.16, 0.84], axis=1), axis=0)[:, None] / 2
+    # Deep among ties the stored sample makes no error, and a hair's breadth must not count as many.
+    error = np.where(error > 0, error, np.median(np.ptp(stored, axis=0)) / (4 * np.sqrt(len(sample))))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        off = np.abs(Stream(sample, EstimatorConfig(orders)).read() - stored) / error
+
+    def ratio(rows):
+        squares = np.where(np.isnan(rows), 0, rows).reshape(len(orders), -1, cells) ** 2
+        return np.sqrt(squares.mean(axis=2)).max(axis=0)
+
+    def in_any_cell(flags):
+        return flags.reshape(-1, cells).any(axis=1)
+
+    warned = (ratio(distances) > LIMIT) | in_any_cell(stranded)
+    true = (ratio(off) >= 2) | in_any_cell(stranded & (off >= 2).any(axis=0))
+    return warned, warned & ~true

@@ -13,13 +13,12 @@ from workload import Work, side_by_side, table
 from arrivals import arrivals
 from fractile_protocol.study import parse_study
 from fractile_server.estimators import Accumulator, EstimatorConfig
-from fractile_server.query.order_check import LIMIT
 from fractile_server.state.bank import StateArray
 from fractile_server.state.plan import PLAIN, plan_banks
 from fractile_server.state.reference import CHECK
 from fractile_server.state.sizing import bank_bytes
 from laws import LAWS, SMOOTH
-from streams import DEFAULT, EXTREME, Stream, self_check
+from streams import DEFAULT, EXTREME, Stream, alarms
 
 UNDECLARED = (0.005, 0.02, 0.1, 0.17, 0.33, 0.4, 0.6, 0.67, 0.83, 0.9, 0.98, 0.995)
 ORDERS = {"default": DEFAULT, "extreme": EXTREME, "undeclared": UNDECLARED}
@@ -166,23 +165,14 @@ def _self_check_cost():
     return float(seconds[0] / seconds[1]), sizes[0] / sizes[1]
 
 
-def _false_alarms(repeats=256):
-    """The share of studies that are warned of with members at random: of one cell, and of 64 that differ."""
-    rng, found = np.random.default_rng(2020), {}
-    for size, key in itertools.product((30, 100, 1000), ("default", "extreme")):
-        sample = np.hstack([law.sample(rng, (size, repeats)) for law in LAWS.values()])
-        distances, stranded = self_check(sample, ORDERS[key])
-        squares = np.nan_to_num(distances) ** 2
-        found[size, key] = [
-            float(
-                np.mean(
-                    (squares.reshape(5, -1, cells).mean(axis=2) > LIMIT**2).any(axis=0)
-                    | stranded.reshape(-1, cells).any(axis=1)
-                )
-            )
-            for cells in (1, 64)
-        ]
-    return found
+def _alarms(repeats=512):
+    """The shares of studies with members at random that have an alarm, and a false one: of 1 cell, and 64."""
+    rng, found = np.random.default_rng(2020), defaultdict(list)
+    for size, law in itertools.product((30, 100, 300, 1000), LAWS.values()):
+        sample = law.sample(rng, (size, repeats))
+        for key in ("default", "extreme"):
+            found[size, key].append([np.mean(alarms(sample, ORDERS[key], n), axis=1) for n in (1, 64)])
+    return {case: np.mean(shares, axis=0).ravel().tolist() for case, shares in found.items()}
 
 
 def costs():
@@ -199,7 +189,7 @@ def measure():
         "peers": _beside_peers(),
         "files": _on_files(folder) if folder else {},
         "costs": costs(),
-        "alarms": _false_alarms(),
+        "alarms": _alarms(),
     }
 
 
@@ -263,5 +253,5 @@ def report(data):
         f"The self-check adds {cpu:.1%} to the standard work's folding and {state:.2%} to its state."
     )
     parts.append("It warns of this share of studies with members at random, over all the laws:")
-    parts.append(table(["N", "Orders", "One cell", "64 independent cells"], rows))
+    parts.append(table(["N", "Orders", "One cell: alarms", "False", "64 cells: alarms", "False"], rows))
     return "\n\n".join(parts)

@@ -39,7 +39,8 @@ def samples():
     values = 0.98 * heat[:, None] + 0.2 * rng.normal(size=(400, 300))
     late = values[np.argsort(np.arange(400) // 200 + stats.norm.cdf(heat))]
     wild = rng.normal(size=(400, 5))
-    wild[:2, 3] = 1e6, 1e3
+    wild[:2, 1] = 1e6, 1e3  # The recursion recovers from these,
+    wild[:4, 3] = 1e6, 1e3, -1e6, -1e3  # but not from wild values on both sides.
     return {"random": values, "late": late, "wild": wild, "sketched": late}
 
 
@@ -68,6 +69,7 @@ def test_slow_hot_members_raise_a_warning_with_advice_that_helps(server, samples
 
 
 def test_a_stranded_quantile_raises_a_warning(server):
+    assert server.study.quantiles("wild")[-1, 1] < 3
     assert server.study.quantiles("wild")[-1, 3] > 5
     assert server.study.info()["order_check"]["wild"]["stranded"] == [3]
     assert any("stranded" in line and "cell 3" in line for line in warnings_of(server.study, "wild"))

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from weakref import WeakKeyDictionary
@@ -70,8 +70,8 @@ def order_checks(backend: Backend, status: Status) -> dict[str, OrderCheck]:
     return last.found
 
 
-def order_warnings(checks: dict[str, OrderCheck]) -> Iterator[str]:
-    """Clients pick out a field's warnings by their opening words."""
+def order_warnings(checks: dict[str, OrderCheck], suspected: Container[str] = ()) -> Iterator[str]:
+    """`suspected` are the fields with a suspect. Clients pick out a field's warnings by the opening words."""
     for name, check in checks.items():
         if check.stranded:
             yield (
@@ -80,13 +80,22 @@ def order_warnings(checks: dict[str, OrderCheck]) -> Iterator[str]:
                 f"those members diverged, use `fractile rewind`. If not, {_ADVICE.lower()}."
             )
         elif check.ratio is not None and check.ratio > check.limit:
-            yield (
-                f"the values of {name!r} trend with the order in which members arrive, or have a law that "
-                f"its estimator follows poorly: its {check.order} quantile at step {check.step} is off by "
-                f"{check.ratio:.1f} times the sampling error, and its intervals do not hold. Moments and "
-                f"extrema are exact. {_ADVICE}, or in random order with fewer --jobs, so that the slow "
-                "members do not all come last."
+            finding = (
+                f"its {check.order} quantile at step {check.step} is off by {check.ratio:.1f} times the "
+                "sampling error, and its intervals do not hold"
             )
+            if name in suspected:
+                yield (
+                    f"the values of {name!r} include a suspect's, which may have disturbed its estimator: "
+                    f"{finding}. Deal with the suspects first. If this remains, {_ADVICE.lower()}."
+                )
+            else:
+                yield (
+                    f"the values of {name!r} trend with the order in which members arrive, or have a law "
+                    f"that its estimator follows poorly: {finding}. Moments and extrema are exact. "
+                    f"{_ADVICE}, or in random order with fewer --jobs, so that the slow members do not all "
+                    "come last."
+                )
 
 
 def _check(backend: Backend, number: int, live: bool) -> OrderCheck:

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from fractile_server.query.order_check import LIMIT
+from fractile_server.query.order_check import LIMIT, OrderCheck, order_warnings
 from fractile_server.state import reference
-from laws import HELD_OUT
-from streams import DEFAULT, Stream, self_check
+from laws import HELD_OUT, LAWS
+from streams import DEFAULT, EXTREME, Stream, alarms, self_check
 
 
 @pytest.mark.parametrize(("size", "unseen"), [(10, 0), (60, 0), (400, 0), (400, 350)])
@@ -18,6 +18,14 @@ def test_members_at_random_raise_a_false_alarm_in_under_one_study_in_a_hundred(s
     assert np.mean((distances > LIMIT).any(axis=0) | stranded) < 0.01
 
 
+@pytest.mark.parametrize("size", [100, 300])
+def test_at_the_extreme_orders_under_one_study_in_a_hundred_has_an_alarm_that_is_false(size):
+    rng = np.random.default_rng(3)
+    warned, false = np.hstack([alarms(law.sample(rng, (size, 200)), EXTREME) for law in LAWS.values()])
+    assert false.mean() < 0.01
+    assert false.sum() < warned.sum() / 2
+
+
 def test_a_shift_is_noticed_even_if_the_sketch_began_with_it():
     sample = np.random.default_rng(1).normal(size=(400, 50))
     sample[200:] += 3
@@ -25,14 +33,21 @@ def test_a_shift_is_noticed_even_if_the_sketch_began_with_it():
 
 
 @pytest.mark.parametrize("size", [100, 400])
-@pytest.mark.parametrize("wild", [(1e6, 1e3), (1e9, 1e6, 1e3), (1e6, 1e6, -1e6), (-1e4, -1e3)], ids=str)
-def test_a_few_early_wild_values_do_not_strand_a_quantile_unnoticed(size, wild):
+@pytest.mark.parametrize("wild", [(1e6, 1e3, -1e6, -1e3), (1e9, -1e9, 1e6, -1e6, 1e3)], ids=str)
+def test_wild_values_on_both_sides_do_not_strand_a_quantile_unnoticed(size, wild):
     sample = np.random.default_rng(2).normal(size=(size, 200))
     sample[: len(wild)] = np.array(wild)[:, None]
     distances, stranded = self_check(sample)
     far = np.abs(Stream(sample).read() - np.quantile(sample, DEFAULT, axis=0)).max(axis=0) > 3
     assert far.mean() > 0.5
     assert (stranded | (distances > LIMIT).any(axis=0))[far].mean() >= 0.98
+
+
+def test_a_field_with_a_suspect_is_not_said_to_trend():
+    checks = dict.fromkeys("uv", OrderCheck(ratio=4.0, limit=LIMIT, order=0.95, step=0))
+    wild, other = order_warnings(checks, suspected={"u"})
+    assert "suspects first" in wild and "trend" not in wild and "--jobs" not in wild
+    assert "trend" in other and "4.0 times" in wild
 
 
 def test_constant_and_empty_cells_are_left_out():

@@ -14,6 +14,7 @@ from fractile_server.estimators.quantiles.base import Quantiles, in_order, share
 from fractile_server.estimators.quantiles.gap import Gap, Sides
 from fractile_server.estimators.quantiles.knots import TO_EXTREME, Spacing
 from fractile_server.estimators.quantiles.log_scale import LogScale
+from fractile_server.estimators.quantiles.recovery import Recovery, outer_knot
 from fractile_server.estimators.quantiles.ties import Ties
 
 if TYPE_CHECKING:
@@ -37,7 +38,8 @@ class Density(Quantiles):
 
     That gain makes the recursion as efficient as the empirical quantile, and the neighbouring knots give s.
     Two things that are known exactly overrule it: the side of the widest gap that a quantile is on, and the
-    second least and second greatest values for as long as an order lies beyond them.
+    second least and second greatest values for as long as an order lies beyond them. Steps are factors
+    in cells that span decades (`LogScale`) and for a knot that wild values have stranded (`Recovery`).
     """
 
     widening = 1.04
@@ -79,12 +81,22 @@ class Density(Quantiles):
             log_scale = LogScale(fold, spacing, old, (self.at_min, self.at_max))
             found = log_scale.found & (fold.count > _EXACT)
             new = found.rarely(partial(log_scale.move, indices, rate, new), new)
+            new = self._recover(fold, Recovery(fold, old, sides), dict(zip(indices, new, strict=True)))
             new = [sides.confine(order, knot) for order, knot in zip(orders, new, strict=True)]
             early = partial(self._early, fold, orders, old, new, weights)
             last = max(map(_first_step, orders))
             new = early() if self.at_min.rows else (fold.count <= last).rarely(early, new)
             for order, knot in zip(orders, new, strict=True):
                 fold[self.row(order)] = knot
+
+    def _recover(self, fold: UpdateContext, recovery: Recovery, stepped: dict[int, Reals]) -> list[Reals]:
+        """The stepped knots, which are given by index, with larger steps for those that are stranded."""
+        moving = [i for i in stepped if not (fold.count <= _first_step(self.knots[i])).known]
+        outers = [outer for i in moving if (outer := outer_knot(self._spacing, i))]
+        moved = recovery.move(outers, [stepped[outer.index] for outer in outers])
+        return list(
+            (stepped | {outer.index: knot for outer, knot in zip(outers, moved, strict=True)}).values()
+        )
 
     def _early(
         self,

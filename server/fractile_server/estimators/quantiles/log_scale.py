@@ -26,6 +26,8 @@ MANY_TIES = 0.2
 LONG_TAIL = 8.0  # the far extreme's distance over the far knot's
 _WIDE_TAIL = 100.0  # the far knot's distance over the far quartile's
 
+LOG_OF_ONE = 1023 * math.log(2)
+
 _BASE = 0.6  # Logarithms lie nearly straight, so secants can be this long, which makes them less noisy.
 _MILD = 3.5  # If its secant is under this, the knot next to the origin does better with plain steps.
 _STEEPEST = 60.0  # Secants are capped at this, since a knot on the extreme has no logarithm.
@@ -70,7 +72,7 @@ class LogScale:
 
         @cache
         def level(i: int) -> Reals:
-            return _log(abs(self._knots[i] - origin) * scale)
+            return rough_log(abs(self._knots[i] - origin) * scale)
 
         def clear(i: int) -> Mask:
             """Whether a knot's order is past the ties on the origin."""
@@ -81,7 +83,7 @@ class LogScale:
             if j is not None:
                 return spacing.secant(i, j, level(j) - level(i)).min(_STEEPEST), clear(j)
             distance = abs(fold[extreme] - origin)
-            return abs(_log(distance * scale) - level(i)) * (1 / TO_EXTREME), distance > 0
+            return abs(rough_log(distance * scale) - level(i)) * (1 / TO_EXTREME), distance > 0
 
         moved = []
         for i, plain in zip(indices, otherwise, strict=True):
@@ -99,9 +101,8 @@ class LogScale:
             above, distance = fold.value > knot, abs(knot - origin)
             slope, factor = spacing.slope(i, *secants)
             step = slope * rate * above.where(factor * order, factor * (1 - order))
-            growth = step * (1 + step * 0.5)  # exp(step) − 1 to second order, which limits large steps
             away = rising.where(fold.value, knot) > rising.where(knot, fold.value)
-            reach = distance * away.where(growth, growth / (1 + growth))
+            reach = step_by_factor(distance, step, away)
             stepped = (knot + reach).min((knot - reach).max(fold.value))
             chosen = clear(i) & (distance > 0)
             if i == 0 and after == 1:
@@ -112,6 +113,12 @@ class LogScale:
         return moved
 
 
-def _log(value: Reals) -> Reals:
-    """The logarithm, plus a constant and to within 0.03: the bits of the number, read as an integer."""
+def step_by_factor(distance: Reals, step: Reals, away: Mask) -> Reals:
+    """How far a knot moves if the logarithm of its distance grows by `step` where `away`, or else shrinks."""
+    growth = step * (1 + step * 0.5)  # exp(step) − 1 to second order, which limits large steps
+    return distance * away.where(growth, growth / (1 + growth))
+
+
+def rough_log(value: Reals) -> Reals:
+    """The logarithm plus `LOG_OF_ONE`, to within 0.06: the bits of the number, read as an integer."""
     return (value.bits() >> 12).number() * (math.log(2) / 2**40)
