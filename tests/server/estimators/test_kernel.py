@@ -20,9 +20,9 @@ from streams import DEFAULT, Stream, columns
 CONFIGS = [
     EstimatorConfig(DEFAULT),
     EstimatorConfig(DEFAULT, statistics=STATISTICS, thresholds=(0.0, 1.5), weighted=True),
-    EstimatorConfig(DEFAULT, "rm", planned=100),
+    EstimatorConfig(DEFAULT, "rm", planned=500),
     EstimatorConfig(DEFAULT, "sketch"),
-    EstimatorConfig(DEFAULT, "sketch", weighted=True),
+    EstimatorConfig(DEFAULT, "sketch", thresholds=(1.0,), weighted=True),
 ]
 
 

@@ -6,7 +6,10 @@ from numpy.testing import assert_allclose
 
 from fractile_server.estimators import EstimatorConfig
 from laws import NINE
-from streams import DEFAULT, Stream, error_ratio
+from streams import DEFAULT, Stream, error_ratio, superquantiles
+
+PLAIN = EstimatorConfig(DEFAULT, "rm", planned=500)
+AVERAGED = EstimatorConfig((0.02, 0.3, 0.5, 0.9, 0.96), "rmm", ("superquantile",))
 
 
 def transcription(values, orders, averaged, gamma, gain, planned):
@@ -23,24 +26,30 @@ def transcription(values, orders, averaged, gamma, gain, planned):
 
 
 @pytest.mark.parametrize(
-    ("estimator", "orders", "gamma", "gain", "exponent"),
-    [
-        ("rm", DEFAULT, None, None, "linear"),
-        ("rmm", (0.3, 0.9), None, None, 0.6),
-        ("rm", (0.5,), 0.8, 2.0, 0.8),
-    ],
+    ("config", "exponent"),
+    [(PLAIN, "linear"), (AVERAGED, 0.6), (EstimatorConfig((0.5,), "rm", gamma=0.8, gain=2.0), 0.8)],
+    ids=["rm", "rmm", "fixed gain"],
 )
-def test_they_equal_a_scalar_transcription(estimator, orders, gamma, gain, exponent):
+def test_they_equal_a_scalar_transcription(config, exponent):
     rng = np.random.default_rng(0)
-    sample = rng.lognormal(size=(150, 12))
+    sample = rng.lognormal(size=(750, 12))  # more than were planned
     sample[:4, 0] = 1.0
     sample[rng.random(sample.shape) < np.linspace(0, 0.3, 12)] = np.nan
-    found = Stream(sample, EstimatorConfig(orders, estimator, planned=100, gamma=gamma, gain=gain)).read()
+    found = Stream(sample, config).read()
     for column, values in zip(found.T, sample.T, strict=True):
         kept = values[np.isfinite(values)].tolist()
-        assert_allclose(
-            column, transcription(kept, orders, estimator == "rmm", exponent, gain, 100), rtol=1e-10
-        )
+        averaged = config.estimator == "rmm"
+        expected = transcription(kept, config.orders, averaged, exponent, config.gain, config.planned)
+        assert_allclose(column, expected, rtol=1e-10)
+
+
+def test_the_superquantile_is_that_of_the_stored_sample():
+    sample = np.random.default_rng(3).normal(size=(2000, 200))
+    found, exact = (
+        Stream(sample, AVERAGED).read("superquantile"),
+        superquantiles(sample, orders=AVERAGED.orders),
+    )
+    assert_allclose(found.mean(axis=1), exact.mean(axis=1), atol=0.05)
 
 
 @pytest.mark.system
@@ -61,9 +70,7 @@ def test_the_ranking_of_figure_3():
     assert_allclose(found, [1.06, 1.26, 1.7, 6.7], rtol=0.2)
 
 
-@pytest.mark.parametrize(
-    "config", [EstimatorConfig(DEFAULT, "rm", planned=500), EstimatorConfig(DEFAULT, "rmm")]
-)
+@pytest.mark.parametrize("config", [PLAIN, EstimatorConfig(DEFAULT, "rmm")])
 def test_a_cell_whose_first_values_are_equal_does_not_freeze(config):
     sample = NINE["70% zeros"].sample(np.random.default_rng(2), (500, 200))
     sample[:3] = 0

@@ -12,7 +12,7 @@ from servers import real_data
 from streams import DEFAULT, EXTREME, Stream, error_ratio, superquantiles
 
 SKETCH = EstimatorConfig(DEFAULT, "sketch")
-WEIGHTED = EstimatorConfig(DEFAULT, "sketch", weighted=True)
+WEIGHTED = EstimatorConfig(DEFAULT, "sketch", thresholds=(1.0,), weighted=True)
 UNDECLARED = (0.005, 0.02, 0.1, 0.33, 0.6, 0.9, 0.98, 0.995)
 
 
@@ -107,7 +107,7 @@ def test_shares_and_superquantiles_are_near_those_of_the_stored_sample(name):
 
 def test_declared_thresholds_stay_exact_among_the_others():
     sample = np.random.default_rng(5).normal(size=(500, 32))
-    stream = Stream(sample, EstimatorConfig(DEFAULT, "sketch", thresholds=(1.0,)))
+    stream = Stream(sample, WEIGHTED, np.ones(500))
     shares = stream.read("exceedance", thresholds=[0.999, 1, 1.001])
     assert_array_equal(shares[1], (sample > 1).mean(axis=0))
     assert (np.diff(shares, axis=0) <= 0).all()

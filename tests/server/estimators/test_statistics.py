@@ -72,12 +72,6 @@ def test_an_outlier_counts_in_full_in_the_superquantiles(size):
     assert_allclose(Stream(sample, ALL).read("superquantile"), superquantiles(sample), rtol=1e-3)
 
 
-def test_the_superquantile_of_the_published_estimators():
-    sample = np.random.default_rng(3).normal(size=(2000, 200))
-    found = Stream(sample, EstimatorConfig(DEFAULT, "rmm", ("superquantile",))).read("superquantile")
-    assert_allclose(found.mean(axis=1), superquantiles(sample).mean(axis=1), atol=0.05)
-
-
 @pytest.mark.parametrize("name", ["lognormal", "70% zeros"])
 @pytest.mark.parametrize("weight", [1, 0.1, 1e-100, 1e100])
 def test_equal_weights_change_nothing(name, weight):
