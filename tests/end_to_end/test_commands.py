@@ -35,6 +35,7 @@ def push(server, *arguments):
     return result.stderr
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("name", REAL)
 def test_real_model_output(server, name):
     path = real_data(f"{name}.npy")

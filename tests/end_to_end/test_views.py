@@ -125,6 +125,14 @@ def test_a_view_is_confined_to_its_fields_steps_and_cells(server):
             server.study.quantiles(field, step, view="usual")
 
 
+def test_robustness_maps_keep_the_warnings_about_the_whole_study(server):
+    server.http.post("/v1/notes", json={"key": "model", "text": "the solver has changed"})
+    with pytest.warns(UserWarning):
+        result = server.study.robustness("depth")
+    server.http.post("/v1/notes", json={"key": "model", "text": ""})
+    assert "the solver has changed" in result.attrs["warnings"]
+
+
 def test_robustness_maps_say_where_and_why_they_have_no_answer(server, monkeypatch):
     with pytest.warns(UserWarning) as caught:
         result = server.study.robustness("depth")

@@ -80,6 +80,7 @@ def test_it_opens_whole(folder):
             assert study.to_xarray(["rm"]).x.values.tolist() == [0, 1, 0]
 
 
+@pytest.mark.system
 def test_it_resumes(folder):
     result = command("run", "study.toml", "--state", "state", "--", sys.executable, "solver.py", cwd=folder)
     assert result.returncode == 0, result.stderr

@@ -8,6 +8,7 @@ import numpy as np
 import xarray
 
 from fractile._http import Client, Step
+from fractile._shared.caveats import bearing_on
 from fractile._shared.field_axes import field_axes
 from fractile.robustness import perturbations
 from fractile.robustness._errors import CONFIDENCE, Estimates, errors_from_interval
@@ -67,11 +68,11 @@ def from_study(client: Client, field: str, step: Step = None) -> xarray.Dataset:
     by_cell = estimates.sizes.reshape(len(views), -1)
     least = by_cell.min(axis=1, initial=math.inf, where=by_cell[0] > 0)
     # The server warns from the weights of all registered members. A cell may have counted fewer.
+    groups = ["sensitivity", *(f"conditional.{name}" for name in definition["conditional"])]
     cautions = perturbations.size_warnings(views, least, perturbations.needed_size(table.quantiles)) + [
         line
-        for line in info["warnings"]
-        if line.startswith((f"{_GROUP}:", f"the values of {field!r} "))
-        and not line.startswith(perturbations.TOO_FEW)
+        for line in bearing_on(info["warnings"], definition["fields"], field, groups)
+        if not line.startswith(perturbations.TOO_FEW)
     ]
     dims, coordinates = (["cell"], {"cell": ids}) if chosen else field_axes(table, AXES)
     result = indices(views, table.quantiles, estimates, dims, cautions, table.units)

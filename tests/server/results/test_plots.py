@@ -13,7 +13,7 @@ from fractile_server.readers.mesh_file import read_meshes
 from fractile_server.results.plots import PlotOptions, draw, plot
 from fractile_server.support.mesh_faces import outer_faces
 
-pytestmark = pytest.mark.filterwarnings("ignore:robustness")
+pytestmark = [pytest.mark.system, pytest.mark.filterwarnings("ignore:robustness")]
 equal = np.testing.assert_array_equal
 
 

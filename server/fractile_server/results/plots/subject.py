@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from fractile._http import Client
 from fractile._results.reader import Results
+from fractile._shared.caveats import bearing_on
 from fractile._shared.geometry import Floats
 from fractile_protocol.errors import UsageError, choices
 from fractile_protocol.inputs import Scope
@@ -250,8 +251,9 @@ class Subject:
         """Those about views and analyses that the picture does not show are left out."""
         groups = (f"conditional.{name}" for name in self.results.definition.conditional)
         others = tuple(f"{key}:" for key in ("robustness", *groups) if key != self._warned_as)
+        fields = self.results.info["definition"]["fields"]
         # A picture of Sobol' indices has the warnings about its own cells among its doubts.
-        of_study = (line for line in self.results.warnings() if not line.startswith("sensitivity:"))
+        of_study = bearing_on(self.results.warnings(), fields, self.name, ["sensitivity"])
         lines = dict.fromkeys([*of_study, *self.doubts])
         return [line for line in lines if not line.startswith(others)]
 

@@ -5,6 +5,7 @@ from urllib.parse import quote
 
 from pydantic import BaseModel, Field
 
+from fractile._shared.caveats import bearing_on
 from fractile_server.query.backend import Backend
 from fractile_server.query.caveats import caveats
 from fractile_server.state.plan import PLAIN, SENSITIVITY
@@ -25,18 +26,17 @@ class MapCaveats(BaseModel):
     def of(cls, backend: Backend, field: str, view: str | None = None, bank: str = PLAIN) -> Self:
         """Ask after the map has been read, so that they cover all that it holds."""
         found, study = caveats(backend), backend.folder.study
-        elsewhere = (
-            *(f"the values of {name!r} " for name in study.fields if name != field),
-            *(f"conditional.{name}:" for name in study.conditional if name != view),
-            *([] if bank == SENSITIVITY else ["sensitivity:"]),
-            "robustness:",  # the indices come with their own, for the cells that they are of
+        groups = (
+            *(f"conditional.{name}" for name in study.conditional if name != view),
+            *([] if bank == SENSITIVITY else ["sensitivity"]),
+            "robustness",  # the indices come with their own, for the cells that they are of
         )
         suspects = dict.fromkeys(item["member"] for item in found.suspects if item["field"] == field)
         return cls(
             members_diverged=len(found.diverged),
             members_excluded=len(found.excluded),
             suspects=list(suspects),
-            warnings=[line for line in found.warnings if not line.startswith(elsewhere)],
+            warnings=bearing_on(found.warnings, study.fields, field, groups),
         )
 
     def headers(self) -> dict[str, str]:

@@ -29,7 +29,7 @@ void melissa_send(const char *field, const double *values);
 /* Returns once all that this rank sent is in the maps. Call it before MPI_Finalize. */
 void melissa_finalize(void);
 
-/* The release of Fractile, such as "0.1.0". */
+/* The release of Fractile, such as "0.2.0". */
 const char *melissa_version(void);
 
 /* melissa_init with its arguments as Fortran passes them. */
