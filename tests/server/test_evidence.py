@@ -6,6 +6,7 @@ import pytest
 from fractile_protocol.messages import Ack, Push, encode
 from fractile_protocol.study import parse_study
 from fractile_server.demo import plume
+from fractile_server.estimators import Accumulator, EstimatorConfig
 from fractile_server.state.chunks import Extent
 from fractile_server.state.evidence import KEPT, Evidence, Spot, Spread
 from fractile_server.state.findings import judge
@@ -56,14 +57,29 @@ def suspects(members):
 
 
 @pytest.mark.parametrize("kind", [np.float32, np.float64])
-@pytest.mark.parametrize("size", [1, 7, 1000])
+@pytest.mark.parametrize("size", [1, 7, 5000])
 def test_a_scan_agrees_with_numpy(kind, size):
     values = np.random.default_rng(size).normal(size=size).astype(kind)
     values[1::5], values[2::11], values[3::13] = np.nan, np.inf, -np.inf
     finite = values[np.isfinite(values)].astype(float)
-    expected = finite.min(), finite.max(), finite.sum(), size - len(finite), np.isinf(values).sum()
+    expected = finite.min(), finite.max(), finite.sum(), size - len(finite)
     assert scan_values(values) == pytest.approx(expected, rel=1e-12)
-    assert scan_values(np.full(size, np.nan, kind)) == (np.inf, -np.inf, 0, size, 0)
+    assert scan_values(np.full(size, np.nan, kind)) == (np.inf, -np.inf, 0, size)
+
+
+@pytest.mark.parametrize("kind", [np.float32, np.float64])
+@pytest.mark.parametrize("scattered", [False, True])
+@pytest.mark.parametrize("size", [1, 7, 1003])
+def test_the_kernel_sees_the_same_as_it_folds(kind, scattered, size):
+    rng = np.random.default_rng(size)
+    values = rng.normal(size=size).astype(kind)
+    values[3:500:97], values[5:6] = np.nan, -np.inf
+    ids = np.sort(rng.choice(2 * size, size, replace=False)).astype(np.uint32) if scattered else None
+    accumulator = Accumulator(EstimatorConfig((0.05, 0.25, 0.5, 0.75, 0.95)), 2 * size + 3)
+    accumulator.update(accumulator.empty(), 3, ids, values)
+    low, high, total, near_low, near_high = accumulator.seen
+    assert (low, high, total) == pytest.approx(scan_values(values)[:3], rel=1e-12)
+    assert low in values[int(near_low) :][:64] and high in values[int(near_high) :][:64]
 
 
 @pytest.mark.parametrize("wild", [2500.0, -1.0, np.inf, -np.inf])

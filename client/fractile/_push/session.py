@@ -34,6 +34,7 @@ from fractile_protocol.slices import Slice
 _MOST_SOCKETS = 8192  # ZeroMQ's default is fewer than a server can have workers
 _FEW_WORKERS = 16
 _TICK = 0.025  # seconds between looks at retries and deadlines
+_GATHER = 0.005  # seconds for which a solver's pushes may gather before it looks at the sockets again
 _STALE_GRANT = 0.5
 _LINGER = 100  # milliseconds for a last goodbye to leave
 _LARGE = 256 << 10  # bytes
@@ -166,7 +167,7 @@ class Session:
 
     def _catch_up(self) -> None:
         self._clock.advance()
-        if self._clock.now - self._pumped > 0.001 and not self.closed:
+        if self._clock.now - self._pumped > _GATHER and not self.closed:
             self._pump()
 
     def _wait(self, run: RunState, done: Callable[[], bool]) -> None:

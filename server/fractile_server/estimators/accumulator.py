@@ -96,6 +96,9 @@ class Accumulator:
         self.maps: tuple[str, ...] = (*self._readers, *(spec.name for spec in derived_from(self._readers)))
         self.any_order = config.estimator == "sketch"
         """Whether `read` takes any order and any threshold, and not only those that were declared."""
+        self.seen = np.zeros(5)
+        """The least, greatest and sum of the finite values of the last update, and a place shortly before
+        each of the two extremes. The kernel has the values in cache, so these cost it almost nothing."""
         self._places = {row: place for place, row in enumerate(self.rows)}
         self._fold: Kernel | None = None
 
@@ -136,7 +139,7 @@ class Accumulator:
             raise ValueError(f"{len(ids)} ids came with {len(values)} values")
         if weights is None:
             weights = _UNIT_WEIGHT
-        skipped = self._fold(state, start, ids, values.view(_BYTE), size, weights)
+        skipped = self._fold(state, start, ids, values.view(_BYTE), size, weights, self.seen)
         if skipped < 0:
             from fractile_server.estimators.compiler.kernel import REFUSALS
 

@@ -16,7 +16,8 @@ class Scan(NamedTuple):
     high: float
     total: float  # of the finite values
     missing: int  # NaN or infinite
-    infinite: int
+    near_low: int = 0  # a place in the slice at which to start looking for `low`
+    near_high: int = 0
 
 
 Cut = tuple[int, int, int]  # a slice's step, first cell and number of cells

@@ -99,10 +99,12 @@ class Ledger:
         """Record `count` cells from `start`, or the cells `ids + start`. Says which are new; None if all."""
         coverage = self.partial.get(member)
         if coverage is None:
-            if self.channels(member):
-                return np.zeros(count, np.bool_)
+            bit = 1 << member
+            for members in self.whole.values():
+                if members & bit:
+                    return np.zeros(count, np.bool_)
             if count == self.size:
-                self.whole[channels] = self.whole.get(channels, 0) | 1 << member
+                self.whole[channels] = self.whole.get(channels, 0) | bit
                 return None
             coverage = self.partial[member] = Coverage(self.size, channels)
         fresh = coverage.add_range(start, start + count) if ids is None else coverage.add_ids(ids, start)

@@ -1,6 +1,5 @@
-"""The compiled pass over a slice's values that precedes their fold. Importing this module loads it."""
+"""A compiled pass over values that must be known before their fold. Importing this module loads it."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -15,18 +14,18 @@ _INFINITY = 0x7FF << 52
 
 @compiled(
     *(
-        types.Tuple((*[types.float64] * 3, *[types.int64] * 2))(types.Array(item, 1, "C", readonly=True))
+        types.Tuple((*[types.float64] * 3, types.int64))(types.Array(item, 1, "C", readonly=True))
         for item in (types.float64, types.float32)
     ),
     reorder_sums=True,
 )
-def scan_values(values: Values) -> tuple[float, float, float, int, int]:
-    """The items of a `Scan`.
+def scan_values(values: Values) -> tuple[float, float, float, int]:
+    """The first items of a `Scan`.
 
     Floats are compared as integers that have the same order. The compiler makes vectors of that loop, which
     it may not do for floats that can be NaN.
     """
-    low, high, total, missing, infinite = _INFINITY, ~_INFINITY, 0.0, 0, 0
+    low, high, total, missing = _INFINITY, ~_INFINITY, 0.0, 0
     for i in range(len(values)):
         value = np.float64(values[i])
         bits: Any = value.view(np.int64)
@@ -36,9 +35,6 @@ def scan_values(values: Values) -> tuple[float, float, float, int, int]:
         high = max(high, ordered if finite else ~_INFINITY)
         total += value if finite else 0.0
         missing += not finite
-        infinite += bits & _MAGNITUDE == _INFINITY
-    if missing == len(values):
-        return math.inf, -math.inf, 0.0, missing, infinite
     least = np.int64(low ^ (low >> 63) & _MAGNITUDE).view(np.float64)
     greatest = np.int64(high ^ (high >> 63) & _MAGNITUDE).view(np.float64)
-    return least, greatest, total, missing, infinite
+    return least, greatest, total, missing

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from fractile_protocol.slices import Slice
+from fractile_protocol.slices import Slice, Values
+from fractile_server.estimators import Accumulator
 from fractile_server.state.bank import StateArray
 from fractile_server.state.chunks import (
     Chunk,
@@ -55,6 +56,8 @@ class Store:
         self._empty: dict[int, int] = {}  # by step with skips: cells with no value, once a member was whole
         self._plans = list(plans.values())
         self._plain = self.banks[PLAIN]
+        assert isinstance(self._plain.accumulator, Accumulator)
+        self._seen = self._plain.accumulator.seen
         self._others = [bank for bank in self.banks.values() if bank is not self._plain and bank.cells]
         self._records: dict[int, dict[Span, Record]] = {}
 
@@ -67,10 +70,8 @@ class Store:
         """Whether a member has sent another value for a cell that it had delivered."""
         return (self.field, "conflict") in self._evidence.at_fault
 
-    def fold(
-        self, member: int, step: int, piece: Slice, weights: Floats, scan: Scan | None = None
-    ) -> Slice | None:
-        """Count what is new in a slice that was checked, and return that part. `scan` is of its first row."""
+    def fold(self, member: int, step: int, piece: Slice, weights: Floats) -> tuple[Slice, list[Scan]] | None:
+        """Count what is new in a slice that was checked. Returns that part, and a scan of each channel."""
         ledger = self.ledgers.get(step)
         if ledger is None:
             ledger = self.ledgers[step] = Ledger(self.stop - self.first)
@@ -78,11 +79,12 @@ class Store:
         values = np.asarray(rows)
         count = values.shape[1]
         fresh = ledger.claim(member, channels, start - self.first, count, ids)
-        if fresh is not None and self._differs(member, step, piece, fresh, scan):
-            self._evidence.note_fault(self.field, "conflict", member, piece.step)
-        if scan and (fresh is None or fresh.any()):
-            self._fingerprints.note(member, step, piece, scan)
         if fresh is not None:
+            (scan,) = _scans(values[:1])
+            if self._differs(member, step, piece, fresh, scan):
+                self._evidence.note_fault(self.field, "conflict", member, piece.step)
+            if fresh.any():
+                self._fingerprints.note(member, step, piece, scan)
             places = np.flatnonzero(fresh)
             self.duplicates += count - len(places)
             if (count := len(places)) == 0:
@@ -90,8 +92,11 @@ class Store:
             ids = (places + start).astype(np.uint32) if ids is None else ids[places]
             start, values = 0, values.take(places, axis=1)
             piece = piece._replace(start=start, ids=ids, values=values)
+        scans = [] if channels == 1 else _scans(values[channels & 1 :])
         if channels & 1:
             skipped = self._plain.fold(step, start, ids, channels, values, weights)
+            low, high, total, near_low, near_high = self._seen.tolist()
+            scans.insert(0, Scan(low, high, total, skipped, int(near_low), int(near_high)))
             self.counted += count - skipped
             if skipped and self.membership:
                 self.membership.note_skipped(member, step, start, ids, values[0])
@@ -99,7 +104,9 @@ class Store:
                 self._note_skips(member, step, piece.step, skipped)
         for bank in self._others:
             bank.fold(step, start, ids, channels, values, weights)
-        return piece
+        if fresh is None:
+            self._fingerprints.note(member, step, piece, scans[0])
+        return piece, scans
 
     def _note_skips(self, member: int, step: int, label: int, skipped: int) -> None:
         ledger = self.ledgers[step]
@@ -200,9 +207,9 @@ class Store:
             empty += int((counts == 0).sum())
         return counted, empty
 
-    def _differs(self, member: int, step: int, piece: Slice, fresh: Mask, scan: Scan | None) -> bool:
+    def _differs(self, member: int, step: int, piece: Slice, fresh: Mask, scan: Scan) -> bool:
         """Whether the cells of a slice that came before are known to have had other values then."""
-        if scan and not fresh.any() and self._fingerprints.differs(member, step, piece, scan):
+        if not fresh.any() and self._fingerprints.differs(member, step, piece, scan):
             return True
         # The first value is gone, but a second one outside the cell's extrema must differ from it.
         self._repeats += 1
@@ -216,3 +223,9 @@ class Store:
         with np.errstate(all="ignore"):
             slack = ROUNDING * np.maximum(abs(low), abs(high))
             return bool((((values < low - slack) | (values > high + slack)) & np.isfinite(values)).any())
+
+
+def _scans(rows: Values) -> list[Scan]:
+    from fractile_server.state.scanning import scan_values  # only a worker needs the compiler
+
+    return [Scan(*scan_values(row)) for row in rows]

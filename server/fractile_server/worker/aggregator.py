@@ -18,7 +18,7 @@ from fractile_server.state.store import FINGERPRINTS, Store
 from fractile_server.support.types import Buffer, Floats
 from fractile_server.transport.ticket import decode_ticket
 from fractile_server.worker.grants import Grants
-from fractile_server.worker.screening import Screening, scan
+from fractile_server.worker.screening import Screening
 
 _DECODER = Decoder(Push, Reserve)
 _NO_WEIGHTS = np.empty(0)
@@ -98,19 +98,16 @@ class Aggregator:
             self.grants.release((peer, item.seq), now)
         if isinstance(item, Message):
             return peer, item
-        scanned = [(step, piece, scan(piece)) for step, piece in item.slices]
         try:
             self._check_channels(item)
-            for _, piece, scans in scanned:
-                self._screening.check(item.member, piece, scans)
+            for _, piece in item.slices:
+                self._screening.check(item.member, piece)
         except RefusedError as error:
             self.mark += isinstance(error, DivergedError)  # its record calls for a checkpoint
             return peer, self._refuse(item.seq, error)
-        counted = []
-        for step, piece, scans in scanned:
-            if fresh := self.stores[piece.field].fold(item.member, step, piece, item.weights, scans[0]):
-                counted.append((fresh, scans if fresh is piece else scan(fresh)))
-        self._screening.note(item.member, counted)
+        stores, member, weights = self.stores, item.member, item.weights
+        counted = [stores[piece.field].fold(member, step, piece, weights) for step, piece in item.slices]
+        self._screening.note(member, filter(None, counted))
         if item.slices:  # else it is a probe, which names no member
             self.mark += 1
             self.received += item.size

@@ -24,7 +24,7 @@ from fractile_server.estimators.simd.intrinsics import (
     set_word,
     single_at,
     stack,
-    sum_is_finite,
+    summarise,
     word_at,
 )
 from fractile_server.estimators.simd.loops import RUN
@@ -51,6 +51,7 @@ _SIGNATURE = types.int64(
     types.Array(types.uint8, 1, "C", readonly=True),
     types.int64,
     types.Array(types.float64, 1, "C", readonly=True),
+    types.Array(types.float64, 1, "C"),
 )
 
 
@@ -60,7 +61,8 @@ fold_run: Any = None
 rows = scratch_words = 0
 
 
-def _fold(state: Any, start: int, ids: Any, raw: Any, size: int, weights: Any) -> int:
+def _fold(state: Any, start: int, ids: Any, raw: Any, size: int, weights: Any, seen: Any) -> int:
+    """Returns how many values it skipped, or a key of `REFUSALS`. `Accumulator.seen` describes `seen`."""
     views, blocks, height, width = state.shape
     values, listed, n = numba.int64(raw.ctypes.data), numba.int64(ids.ctypes.data), raw.size // size
     ranged = ids.size == 0
@@ -94,7 +96,9 @@ def _fold(state: Any, start: int, ids: Any, raw: Any, size: int, weights: Any) -
         if weights[view] == 0:
             continue
         origin = numba.int64(state.ctypes.data) + view * blocks * block_bytes
-        skipped = i = 0
+        skipped = i = low_run = high_run = 0
+        lowest, highest, total = math.inf, -math.inf, 0.0
+        part = least = greatest = 0.0
         while i < n:
             cell = start + (i if ranged else id_at(listed, i))
             column = cell & width - 1
@@ -122,7 +126,8 @@ def _fold(state: Any, start: int, ids: Any, raw: Any, size: int, weights: Any) -
                     source = taken
                     for k in range(run):
                         set_double(taken, k, single_at(values, i + k))
-                direct = sum_is_finite(source, run // LANES)
+                part, least, greatest = summarise(source, run // LANES)
+                direct = abs(part) < math.inf
             elif adjacent and run >= _RANGE:
                 run = -cell % LANES  # so that the next run can be direct
 
@@ -152,7 +157,15 @@ def _fold(state: Any, start: int, ids: Any, raw: Any, size: int, weights: Any) -
                     for row in range(rows):
                         set_word(lane, row * LANES, word_at(place, row * width))
                 address, pitch, stride, source = scratch, 8 * LANES, 8 * LANES * rows, taken
+                if groups:
+                    part, least, greatest = summarise(taken, groups)
+                    part -= (groups * LANES - queued) * double_at(taken, 0)
             if groups:
+                total += part
+                if least < lowest:
+                    lowest, low_run = least, i
+                if greatest > highest:
+                    highest, high_run = greatest, i
                 later = start + (i + run + _LEAD if ranged else id_at(listed, min(i + run + _LEAD, n - 1)))
                 ahead = origin + (later >> shift) * block_bytes
                 for offset in range(0, 8 * RUN, LINE):
@@ -163,6 +176,7 @@ def _fold(state: Any, start: int, ids: Any, raw: Any, size: int, weights: Any) -
                 for row in range(rows):
                     set_word(place, row * width, word_at(lane, row * LANES))
             i += run
+        seen[0], seen[1], seen[2], seen[3], seen[4] = lowest, highest, total, low_run, high_run
 
     if skipped < 0:  # no view saw the member
         skipped = 0

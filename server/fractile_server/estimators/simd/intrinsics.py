@@ -97,6 +97,37 @@ def sum_is_finite(typing: Any, values: Any, groups: Any) -> Any:
     return types.boolean(types.int64, types.int64), emit
 
 
+@intrinsic
+def summarise(typing: Any, values: Any, groups: Any) -> Any:
+    """The sum, least and greatest of one or more groups of LANES float64. If the sum is finite, all are."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def load(index: Any) -> Any:
+            return builder.load(pointer_to(builder, arguments[0], REALS, index, GROUP), align=1)
+
+        def extreme(comparison: str) -> Callable[[Any, Any], Any]:
+            return lambda one, other: builder.select(builder.fcmp_ordered(comparison, one, other), one, other)
+
+        def across_lanes(vector: Any, combine: Callable[[Any, Any], Any]) -> Any:
+            for distance in (1 << bit for bit in range(LANES.bit_length() - 1)):
+                partners = ir.VectorType(INDEX, LANES)([lane ^ distance for lane in range(LANES)])
+                vector = combine(vector, builder.shuffle_vector(vector, vector, partners))
+            return builder.extract_element(vector, INDEX(0))
+
+        combines = builder.fadd, extreme("<"), extreme(">")
+        totals = [cgutils.alloca_once_value(builder, load(WORD(0))) for _ in combines]
+        with cgutils.for_range(builder, arguments[1], start=WORD(1)) as loop:
+            group = load(loop.index)
+            for total, combine in zip(totals, combines, strict=True):
+                builder.store(combine(builder.load(total), group), total)
+        found = [
+            across_lanes(builder.load(total), each) for total, each in zip(totals, combines, strict=True)
+        ]
+        return context.make_tuple(builder, signature.return_type, found)
+
+    return types.UniTuple(types.float64, 3)(types.int64, types.int64), emit
+
+
 def prefetch(builder: Any, address: Any, lines: int) -> None:
     """Ask for some cache lines, counted from `address`. Any address is safe."""
     for line in range(lines):
