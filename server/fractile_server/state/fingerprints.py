@@ -1,6 +1,5 @@
 """A few numbers for each slice that was counted, which show whether a rerun sends the same values again."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from fractile_protocol.slices import Slice
@@ -27,18 +26,19 @@ _LATEST = 1024  # slices of one member. A divergence shows in the last ones, and
 
 
 class Fingerprints:
-    """Holds at most `most`. `complete` gives the bitmap of the members that owe this store nothing."""
+    """Its owner calls `thin` whenever `note` says that it holds more than `most`."""
 
-    def __init__(self, most: int, complete: Callable[[], int]) -> None:
-        self._most, self._complete = most, complete
+    def __init__(self, most: int) -> None:
+        self._most = most
         self._members: dict[int, dict[Cut, Fingerprint]] = {}  # both in order of arrival
         self._count = 0
 
-    def note(self, member: int, step: int, piece: Slice, scan: Scan) -> None:
-        values = piece.values[0]
-        middle = len(values) // 2
+    def note(self, member: int, step: int, piece: Slice, scan: Scan) -> bool:
+        count = len(values := piece.values[0])
+        middle = count // 2
         fingerprint = scan.low, scan.high, scan.total, scan.missing, piece.cell(middle), values.item(middle)
-        self._put(member, (step, piece.cell(0), len(values)), fingerprint)
+        self._put(member, (step, piece.cell(0), count), fingerprint)
+        return self._count > self._most
 
     def differs(self, member: int, step: int, piece: Slice, scan: Scan) -> bool:
         """Whether a slice whose cells were all counted before is known to have had other values then."""
@@ -77,15 +77,14 @@ class Fingerprints:
             cuts = self._members[member] = {}
         cuts[cut] = fingerprint
         self._count += 1
-        if self._count > self._most:
-            self._thin()
 
-    def _thin(self) -> None:
+    def thin(self, complete: int) -> None:
         """Keep half. Members that still owe values come first, since they are the ones that are run again.
 
-        They share the room evenly, and each keeps its latest slices. Of the others, the newest stay.
+        They share the room evenly, and each keeps its latest slices. Of the others, which the bitmap
+        `complete` names, the newest stay.
         """
-        complete, room = self._complete(), self._most // 2
+        room = self._most // 2
         owing = {member for member in self._members if not complete >> member & 1}
         share = min(max(room // max(len(owing), 1), 1), _LATEST)
         kept = {}

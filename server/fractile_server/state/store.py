@@ -49,7 +49,7 @@ class Store:
         self.counted = 0  # values of the field itself
         self.duplicates = 0  # since this process started
         self._evidence = evidence or Evidence()
-        self._fingerprints = Fingerprints(fingerprints, self._complete)
+        self._fingerprints = Fingerprints(fingerprints)
         self._gaps: dict[int, Gaps] = {}  # by step with skips
         self._repeats = 0  # slices with duplicates
         self._skipped: Counter[int] = Counter()  # by step
@@ -84,7 +84,7 @@ class Store:
             if self._differs(member, step, piece, fresh, scan):
                 self._evidence.note_fault(self.field, "conflict", member, piece.step)
             if fresh.any():
-                self._fingerprints.note(member, step, piece, scan)
+                self._note_fingerprint(member, step, piece, scan)
             places = np.flatnonzero(fresh)
             self.duplicates += count - len(places)
             if (count := len(places)) == 0:
@@ -105,7 +105,7 @@ class Store:
         for bank in self._others:
             bank.fold(step, start, ids, channels, values, weights)
         if fresh is None:
-            self._fingerprints.note(member, step, piece, scans[0])
+            self._note_fingerprint(member, step, piece, scans[0])
         return piece, scans
 
     def _note_skips(self, member: int, step: int, label: int, skipped: int) -> None:
@@ -119,10 +119,11 @@ class Store:
         for lacking in self._gaps[step].note(member, skipped, whole):
             self._evidence.note_fault(self.field, "gaps", lacking, label)
 
-    def _complete(self) -> int:
-        progress = Progress()
-        self.add_progress(progress)
-        return progress.everything
+    def _note_fingerprint(self, member: int, step: int, piece: Slice, scan: Scan) -> None:
+        if self._fingerprints.note(member, step, piece, scan):
+            progress = Progress()
+            self.add_progress(progress)
+            self._fingerprints.thin(progress.everything)
 
     def add_progress(self, progress: Progress) -> None:
         if len(self.ledgers) < len(self._plain.plan.steps):

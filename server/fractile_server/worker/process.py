@@ -1,6 +1,7 @@
 """A worker's sockets and its loop."""
 
 import ctypes
+import gc
 import logging
 import os
 import socket
@@ -240,6 +241,7 @@ class Worker:
         study = parse_study(setup.definition)
         self._aggregator = Aggregator(self._epoch, study, setup.views, setup.owned, setup.queue_bytes)
         self._with_heartbeats(self._aggregator.prepare)
+        _collect_less_often()
 
     def _start_taking_pushes(self, slot: int) -> None:
         for store in self._state.stores:
@@ -262,3 +264,11 @@ def _keep_freed_memory(budget: int) -> None:
         trim_threshold, mmap_threshold = -1, -3
         mallopt(mmap_threshold, 16 << 20)
         mallopt(trim_threshold, min(budget, 1 << 30))
+
+
+def _collect_less_often() -> None:
+    """Spare the garbage collector the compiler's many objects, and the short-lived ones of each message."""
+    gc.unfreeze()
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000)
