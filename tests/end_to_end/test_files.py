@@ -285,7 +285,9 @@ def test_paraview_renders_the_exports(server, tmp_path):
 
     export(server.study, tmp_path / "a.vtk", fields=["flow", "ocean", "air"])
     (tmp_path / "render.py").write_text(RENDER)
-    arguments = ["xvfb-run", "-a", "pvpython", tmp_path / "render.py", tmp_path / "a.vtk"]
+    # By default Xvfb restarts when its last client leaves, and refuses ParaView's next connection meanwhile.
+    display = ["xvfb-run", "-a", "-s", "-noreset -screen 0 1280x1024x24"]
+    arguments = [*display, "pvpython", tmp_path / "render.py", tmp_path / "a.vtk"]
     result = subprocess.run(arguments, capture_output=True, text=True, env={"PATH": "/usr/bin:/bin"})
     assert (result.returncode, "ERR" in result.stderr) == (0, False), result.stderr
     greatest = [round(values.mean(axis=0).max(), 6) for values in (FLOW[..., 0], AIR[:, 0])]
