@@ -5,7 +5,7 @@ Pickle would do the same, but it would let whoever reaches a socket run code.
 
 import dataclasses
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, TypeVar
 
@@ -48,20 +48,26 @@ def to_frames(value: object) -> list[Buffer]:
                 return msgpack.ExtType(_BIG_INTEGER, digits)
         raise TypeError(f"a {type(item).__name__} cannot be sent between coordinator and worker")
 
-    def detached(item: object) -> object:
-        """msgpack would copy a large buffer without asking `plain`, so take those out of tuples first."""
-        if isinstance(item, bytes | memoryview) and len(item) > _SMALL_BYTES:
-            return msgpack.ExtType(_BUFFER, msgpack.packb(attach(memoryview(item))))
-        if isinstance(item, tuple) and hasattr(item, "_fields"):
-            return [detached(each) for each in item]
-        if dataclasses.is_dataclass(item):
-            return {field.name: detached(getattr(item, field.name)) for field in dataclasses.fields(item)}
-        return item
-
-    structure = memoryview(msgpack.packb(detached(value), default=plain))
+    structure = memoryview(msgpack.packb(_detached(value, attach), default=plain))
     most = limits.FRAME_BYTES
     cut = [[part[at : at + most] for at in range(0, len(part), most)] for part in (structure, *parts)]
     return [struct.pack(f"<{len(cut)}I", *map(len, cut)), *(frame for frames in cut for frame in frames)]
+
+
+def _detached(item: object, attach: Callable[[memoryview], int]) -> object:
+    """msgpack would copy a large buffer without asking, so this takes those out of tuples first.
+
+    As a closure it would refer to itself, and keep the buffers until the garbage collector came.
+    """
+    if isinstance(item, bytes | memoryview) and len(item) > _SMALL_BYTES:
+        return msgpack.ExtType(_BUFFER, msgpack.packb(attach(memoryview(item))))
+    if isinstance(item, tuple) and hasattr(item, "_fields"):
+        return [_detached(each, attach) for each in item]
+    if dataclasses.is_dataclass(item):
+        return {
+            field.name: _detached(getattr(item, field.name), attach) for field in dataclasses.fields(item)
+        }
+    return item
 
 
 def from_frames(kind: type[T], frames: Sequence[Buffer]) -> T:
