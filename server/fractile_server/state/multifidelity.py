@@ -34,7 +34,7 @@ def cell_words(plan: BankPlan, name: str) -> int:
     A query's size is bounded in words, and a worker takes no pushes while it answers one.
     """
     rows = len(plan.rows)
-    return max(rows // 8, 32) if name.startswith(MEAN) else 2 * rows
+    return max(rows // 8, 32) if name.startswith(MEAN) else rows // 2
 
 
 def read_multifidelity(banks: Mapping[str, StateArray], where: Where, name: str) -> Floats:

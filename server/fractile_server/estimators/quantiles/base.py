@@ -6,11 +6,14 @@ from collections.abc import Callable
 from statistics import NormalDist
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fractile_server.estimators.core.counts import effective_count
 from fractile_server.estimators.core.statistic import Array, Columns, ReadOptions, Statistic
 from fractile_server.estimators.core.tail_weights import effective_count_at
 from fractile_server.estimators.quantiles.interpolation import Curve, Scale
+
+Mask = NDArray[np.bool_]
 
 # Values crowd against the min if their 5% quantile is within this share of the way to the lower quartile.
 _CROWDED = 0.05
@@ -98,19 +101,17 @@ class Quantiles(Statistic):
             size = shared(effective_count_at(columns, order, self.orders))
             # On this scale the share of a sample below a quantile has the same spread at every order.
             angle, reach = np.arcsin(np.sqrt(order)), z / (2 * np.sqrt(size))
-            down, up = reach * (to_min if order < 0.5 else 1), reach * (to_max if order > 0.5 else 1)
-            low, high = (np.sin(np.clip(end, 0, np.pi / 2)) ** 2 for end in (angle - down, angle + up))
             # Wilks: with too few members even the extreme falls short of the quantile too often.
-            has_lower, has_upper = (
-                size * np.log1p(-order) <= np.log(risk),
-                size * np.log(order) <= np.log(risk),
-            )
-            lower.append(np.where(has_lower, np.minimum(curve(low), estimate), -np.inf))
-            upper.append(np.where(has_upper, np.maximum(curve(high), estimate), np.inf))
+            has_lower = size * np.log1p(-order) <= np.log(risk)
+            has_upper = size * np.log(order) <= np.log(risk)
+            low = _bound(curve, angle, -reach, to_min & (order < 0.5)) if has_lower.any() else estimate
+            high = _bound(curve, angle, reach, to_max & (order > 0.5)) if has_upper.any() else estimate
+            lower.append(np.where(has_lower, np.minimum(low, estimate), -np.inf))
+            upper.append(np.where(has_upper, np.maximum(high, estimate), np.inf))
         return np.array(lower + upper)
 
-    def _crowding(self, columns: Columns, estimates: Array) -> tuple[Array, Array]:
-        """Factors for the reach of an interval towards the min and towards the max.
+    def _crowding(self, columns: Columns, estimates: Array) -> tuple[Mask, Mask]:
+        """The cells in which an interval reaches further towards the min, and towards the max.
 
         Where values crowd against an extreme, the steps of a knot are large beside its distance from there.
         It then stays too far from that extreme, by about one sampling error.
@@ -118,9 +119,23 @@ class Quantiles(Statistic):
         nearest = [int(np.abs(np.subtract(self.knots, order)).argmin()) for order in (0.05, 0.25, 0.75, 0.95)]
         low, lower, upper, high = estimates[nearest]
         least, greatest = columns["min"], columns["max"]
-        ratios = (low - least) / (lower - least), (greatest - high) / (greatest - upper)
-        down, up = (shared(np.where(ratio < _CROWDED, _FURTHER, 1.0)) for ratio in ratios)
-        return down, up
+        return (low - least) / (lower - least) < _CROWDED, (greatest - high) / (greatest - upper) < _CROWDED
+
+
+def _bound(curve: Callable[[Array], Array], angle: float, reach: Array, crowded: Mask) -> Array:
+    """The curve at `reach` from an angle, or further in the `crowded` cells.
+
+    Reading it twice at an order that the cells share is much faster than once at an order for each cell.
+    """
+
+    def at(distance: Array) -> Array:
+        return curve(np.sin(np.clip(angle + distance, 0, np.pi / 2)) ** 2)
+
+    if not crowded.any():
+        return at(reach)
+    if reach.size > 1:
+        return at(reach * np.where(crowded, _FURTHER, 1.0))
+    return np.where(crowded, at(reach * _FURTHER), at(reach))
 
 
 def shared(values: Array) -> Array:
