@@ -34,7 +34,7 @@ from fractile_protocol.slices import Slice
 _MOST_SOCKETS = 8192  # ZeroMQ's default is fewer than a server can have workers
 _FEW_WORKERS = 16
 _TICK = 0.025  # seconds between looks at retries and deadlines
-_GATHER = 0.005  # seconds for which a solver's pushes may gather before it looks at the sockets again
+_GATHER = 0.02  # seconds for which a solver's pushes may gather before it looks at the sockets again
 _STALE_GRANT = 0.5
 _LINGER = 100  # milliseconds for a last goodbye to leave
 _LARGE = 256 << 10  # bytes
