@@ -7,7 +7,6 @@ CASES = {
     "10 times the members": Work(members=400),
     "10 times the steps": Work(steps=50),
     "10 ranks": Work(ranks=10),
-    "100 ranks": Work(ranks=100),
     "ids: one rank, all cells in random order": Work(layout="random"),
     "ids: 4 ranks, random patches of 100 cells": Work(ranks=4, layout="patches"),
     "ids: 2 ranks, each cell to a random one": Work(ranks=2, layout="random"),

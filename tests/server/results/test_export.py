@@ -20,7 +20,10 @@ from fractile_server.state.chunks import Chunk, extents
 from fractile_server.storage.checkpoint import Summary
 from fractile_server.storage.folder import Record, StateFolder
 
-pytestmark = pytest.mark.filterwarnings("ignore:Mean of empty slice", "ignore:All-NaN", "ignore:robustness")
+pytestmark = [
+    pytest.mark.system,
+    pytest.mark.filterwarnings("ignore:Mean of empty slice", "ignore:All-NaN", "ignore:robustness"),
+]
 equal = np.testing.assert_array_equal
 
 
