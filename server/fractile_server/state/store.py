@@ -27,7 +27,7 @@ from fractile_server.support.types import Floats
 
 _SCANNED = 1 << 19  # cells at a time
 _COMPARED = 64  # duplicates in a slice; and slices, after which only one in so many is looked at
-FINGERPRINTS = 16_384  # that a worker keeps, for all its fields together
+FINGERPRINTS = 8192  # that a worker keeps, for all its fields together
 
 
 class Store:
