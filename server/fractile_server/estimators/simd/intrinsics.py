@@ -83,21 +83,6 @@ def is_zero(builder: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def sum_is_finite(typing: Any, values: Any, groups: Any) -> Any:
-    """For `groups` groups of LANES float64. If it holds, none is NaN or infinite."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def add(total: Any, index: Any) -> Any:
-            group = builder.load(pointer_to(builder, arguments[0], REALS, index, GROUP), align=1)
-            return builder.fadd(total, group, flags=["reassoc"])
-
-        total = combined(builder, arguments[1], REALS, add)
-        return is_zero(builder, builder.fsub(total, total))
-
-    return types.boolean(types.int64, types.int64), emit
-
-
-@intrinsic
 def summarise(typing: Any, values: Any, groups: Any) -> Any:
     """The sum, least and greatest of one or more groups of LANES float64. If the sum is finite, all are."""
 
