@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from fractile_protocol.slices import Slice
+from fractile_protocol.slices import Series, Slice
 from fractile_protocol.study import parse_study
 from fractile_server.estimators.sensitivity.basis import Basis, Recurrence, polynomials
 from fractile_server.members.sensitivity import Regressors
@@ -50,7 +50,7 @@ class LocalStudy:
             if len(own):
                 where = (int(own[0]), None) if np.ptp(own) < len(own) else (0, own.astype(np.uint32))
                 piece = Slice(0, step, *where, 1, values[own][None])
-                store.fold(member, step, piece, self.regressors.ticket_terms(member))
+                store.fold(member, [step], Series.of(piece), self.regressors.ticket_terms(member))
 
     def run(self, drawn, outputs):
         first = len(self.members)

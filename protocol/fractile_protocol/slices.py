@@ -63,37 +63,95 @@ class Slice(NamedTuple):
                 offset += 4
 
 
-def read_slices(entries: list[list[int]], frame: bytes | memoryview | Bytes) -> list[Slice]:
-    """The slices of a push, as views of `frame` where it is aligned."""
-    payload = np.frombuffer(frame, np.uint8)
-    if len(payload) > limits.PIECE_BYTES or len(entries) > limits.SLICES:
+class Series(NamedTuple):
+    """Slices that hold the same cells and channels of one field, at one step or at several.
+
+    A rank's message is mostly a few series, and a worker checks and folds each of those in one go.
+    """
+
+    field: int
+    start: int
+    ids: Ids | None
+    cells: int
+    channels: int
+    payload: Values  # flat
+    steps: list[int]
+    offsets: list[int]  # where each slice's values begin in `payload`
+
+    @classmethod
+    def of(cls, piece: Slice) -> "Series":
+        field, step, start, ids, channels, values = piece
+        return cls(field, start, ids, piece.cells, channels, np.ravel(values), [step], [0])
+
+    def cell(self, place: int) -> int:
+        """The id of the cell at a place in each slice."""
+        return self.start + place if self.ids is None else int(self.ids[place])
+
+    def values(self, place: int) -> Values:
+        """The values of one of its slices, with a row for each channel."""
+        offset, rows = self.offsets[place], self.channels.bit_count()
+        return self.payload[offset : offset + rows * self.cells].reshape(rows, -1)
+
+    def slice(self, place: int) -> Slice:
+        return Slice(self.field, self.steps[place], self.start, self.ids, self.channels, self.values(place))
+
+    def only(self, places: Sequence[int]) -> "Series":
+        """The series of some of its slices."""
+        return self._replace(steps=[self.steps[i] for i in places], offsets=[self.offsets[i] for i in places])
+
+
+def read_series(entries: list[list[int]], frame: bytes | memoryview | Bytes) -> list[Series]:
+    """The slices of a push, as views of `frame` where it is aligned. Each field's slices keep their order."""
+    if len(frame) > limits.PIECE_BYTES or len(entries) > limits.SLICES:
         reason = f"a push is limited to {limits.PIECE_BYTES:,} bytes and {limits.SLICES:,} slices"
         raise RefusedError(f"{reason}: send the field in pieces", "limit")
-    if len(payload) % 8:
-        raise RefusedError(f"a payload of {len(payload)} bytes is not padded to a multiple of 8")
-    if not payload.view(np.uint64).flags.aligned:  # ZeroMQ leaves small messages wherever they fell
+    if len(frame) % 8:
+        raise RefusedError(f"a payload of {len(frame)} bytes is not padded to a multiple of 8")
+    payload = np.frombuffer(frame, FLOATS[8])
+    if not payload.flags.aligned:  # ZeroMQ leaves small messages wherever they fell
         payload = payload.copy()
-    slices, offset = [], 0
+    found: list[Series] = []
+    # By field: its latest series, what the entries of that have after their step, and a slice's bytes.
+    latest: dict[int, tuple[Series, list[int], int]] = {}
+    offset = 0
     for entry in entries:
         if len(entry) != 7:
             raise RefusedError(f"a slice has 7 items, not {len(entry)}")
-        field, step, start, count, width, channels, scattered = entry
-        if min(entry) < 0 or count == 0 or channels == 0 or width not in FLOATS or scattered > 1:
-            raise RefusedError(f"slice {entry} has an item out of range")
-        rows = channels.bit_count()
-        middle = offset + _padded(4 * count) if scattered else offset
-        end = middle + _padded(rows * count * width)
-        if end > len(payload):
-            raise RefusedError(f"the payload has {len(payload)} bytes but its slices need at least {end}")
-        ids = np.frombuffer(payload, ID, count, offset) if scattered else None
-        if ids is not None and (start or (ids[1:] <= ids[:-1]).any()):
-            raise RefusedError("a scattered slice has start 0 and strictly increasing cell ids")
-        values = np.ndarray((rows, count), FLOATS[width], payload, middle)
-        slices.append(Slice(field, step, start, ids, channels, values))
-        offset = end
-    if offset != len(payload):
-        raise RefusedError(f"the payload has {len(payload)} bytes but its slices need {offset}")
-    return slices
+        field, step, _, _, width, _, scattered = entry
+        known = latest.get(field)
+        if known and known[1] == entry[2:] and not scattered and step >= 0:
+            series, _, size = known
+            series.steps.append(step)
+            series.offsets.append(offset // width)
+        else:
+            series, size = _start_series(entry, payload, offset)
+            latest[field] = series, entry[2:], size
+            found.append(series)
+        offset += size
+    if offset != len(frame):
+        raise RefusedError(f"the payload has {len(frame)} bytes but its slices need {offset}")
+    return found
+
+
+def read_slices(entries: list[list[int]], frame: bytes | memoryview | Bytes) -> list[Slice]:
+    """The same, slice by slice."""
+    return [each.slice(place) for each in read_series(entries, frame) for place in range(len(each.steps))]
+
+
+def _start_series(entry: list[int], payload: Values, offset: int) -> tuple[Series, int]:
+    """The series of the one slice that is `offset` bytes into the payload, and the bytes of that slice."""
+    field, step, start, count, width, channels, scattered = entry
+    if min(entry) < 0 or count == 0 or channels == 0 or width not in FLOATS or scattered > 1:
+        raise RefusedError(f"slice {entry} has an item out of range")
+    middle = offset + _padded(4 * count) if scattered else offset
+    end = middle + _padded(channels.bit_count() * count * width)
+    if end > payload.nbytes:
+        raise RefusedError(f"the payload has {payload.nbytes} bytes but its slices need at least {end}")
+    ids = np.frombuffer(payload, ID, count, offset) if scattered else None
+    if ids is not None and (start or (ids[1:] <= ids[:-1]).any()):
+        raise RefusedError("a scattered slice has start 0 and strictly increasing cell ids")
+    values = payload if width == 8 else payload.view(FLOATS[width])
+    return Series(field, start, ids, count, channels, values, [step], [middle // width]), end - offset
 
 
 def _padded(size: int) -> int:

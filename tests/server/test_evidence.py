@@ -77,8 +77,8 @@ def test_the_kernel_sees_the_same_as_it_folds(kind, scattered, size):
     ids = np.sort(rng.choice(2 * size, size, replace=False)).astype(np.uint32) if scattered else None
     accumulator = Accumulator(EstimatorConfig((0.05, 0.25, 0.5, 0.75, 0.95)), 2 * size + 3)
     accumulator.update(accumulator.empty(), 3, ids, values)
-    low, high, total, near_low, near_high = accumulator.seen
-    assert (low, high, total) == pytest.approx(scan_values(values)[:3], rel=1e-12)
+    low, high, total, missing, near_low, near_high = accumulator.seen[:, 0]
+    assert (low, high, total, missing) == pytest.approx(scan_values(values), rel=1e-12)
     assert low in values[int(near_low) :][:64] and high in values[int(near_high) :][:64]
 
 

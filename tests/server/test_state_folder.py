@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 import fractile
 from fractile_protocol.errors import StateError, UsageError
-from fractile_protocol.slices import Slice
+from fractile_protocol.slices import Series, Slice
 from fractile_protocol.study import parse_study
 from fractile_server.cli import app
 from fractile_server.query.folder_backend import FolderBackend
@@ -55,7 +55,8 @@ class Writer:
     def checkpoint(self, new_members, scale=1.0):
         for _ in range(new_members):
             number = self.register()
-            self.store.fold(number, 0, Slice(0, 0, 0, None, 1, scale * DATA[number][None]), np.empty(0))
+            piece = Slice(0, 0, 0, None, 1, scale * DATA[number][None])
+            self.store.fold(number, [0], Series.of(piece), np.empty(0))
         summary = Summary(
             study=self.folder.record.id,
             marks={},

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fractile_protocol.errors import StateError
-from fractile_protocol.slices import Slice
+from fractile_protocol.slices import Series, Slice
 from fractile_protocol.study import parse_study
 from fractile_server.state import chunks
 from fractile_server.state.plan import plan_banks
@@ -24,9 +24,8 @@ def saved(tmp_path_factory):
     for member in range(9):
         for step in (0, 2):
             count = CELLS if member else 70
-            store.fold(
-                member, step, Slice(0, step, 0, None, 1, generator.normal(size=(1, count))), np.empty(0)
-            )
+            piece = Slice(0, step, 0, None, 1, generator.normal(size=(1, count)))
+            store.fold(member, [step], Series.of(piece), np.empty(0))
     path = tmp_path_factory.mktemp("saved") / "checkpoint.bin"
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(chunks, "CHUNK_BYTES", 4000)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fractile_protocol.slices import Slice
+from fractile_protocol.slices import Series, Slice
 from fractile_protocol.study import parse_study
 from fractile_server.state.chunks import Extent
 from fractile_server.state.plan import plan_banks
@@ -18,7 +18,7 @@ def warnings_for(sample, **keys):
     plan = plan_banks(study, [])
     store = Store(0, plan[0], (0, cells))
     for member, values in enumerate(sample):
-        store.fold(member, 0, Slice(0, 0, 0, None, 1, values[None]), np.empty(0))
+        store.fold(member, [0], Series.of(Slice(0, 0, 0, None, 1, values[None])), np.empty(0))
     return list(unscreened_warnings(study, survey(plan, [store.dump(Extent(0, 0, 1, 0, cells))])))
 
 

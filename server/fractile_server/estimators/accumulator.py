@@ -32,6 +32,8 @@ _READ_BYTES = 2**20  # of state at a time, so that a read-out's temporaries stay
 
 _NO_IDS = np.empty(0, dtype=np.uint32)
 _UNIT_WEIGHT = np.ones(1)
+_ONE_SLICE = np.zeros((2, 1), np.int64)
+_SEEN = 6  # rows of `Accumulator.seen`
 _BYTE = np.dtype(np.uint8)
 _SIZES = {np.dtype(np.float64): 8, np.dtype(np.float32): 4}
 
@@ -96,9 +98,10 @@ class Accumulator:
         self.maps: tuple[str, ...] = (*self._readers, *(spec.name for spec in derived_from(self._readers)))
         self.any_order = config.estimator == "sketch"
         """Whether `read` takes any order and any threshold, and not only those that were declared."""
-        self.seen = np.zeros(5)
-        """The least, greatest and sum of the finite values of the last update, and a place shortly before
-        each of the two extremes. The kernel has the values in cache, so these cost it almost nothing."""
+        self.seen = np.zeros((_SEEN, 0))
+        """What the last update found, with a column for each slice. The rows are the least, greatest and sum
+        of the finite values, the number of the others, and a place shortly before each of the two extremes.
+        The kernel has the values in cache, so these cost it almost nothing."""
         self._places = {row: place for place, row in enumerate(self.rows)}
         self._fold: Kernel | None = None
 
@@ -126,6 +129,22 @@ class Accumulator:
         Value i goes to cell `start + i`, or to `start + ids[i]` with strictly increasing `ids`. With
         `config.weighted` there is a weight for each view, and a view with weight 0 does not see the member.
         """
+        return self.update_steps(state[None], _ONE_SLICE, start, len(values), ids, values, weights)
+
+    def update_steps(
+        self,
+        states: Array,
+        slices: NDArray[np.int64],
+        start: int,
+        count: int,
+        ids: NDArray[np.uint32] | None,
+        values: NDArray[np.floating[Any]],
+        weights: Array | None = None,
+    ) -> int:
+        """`update` the same `count` cells at several steps, in one call of the kernel.
+
+        `states` has a state for each step. `slices` has two rows: steps, and where each one's values begin.
+        """
         if self._fold is None:
             self._fold = _kernel(self.config)
         size = _SIZES.get(values.dtype)
@@ -135,11 +154,12 @@ class Accumulator:
             raise ValueError("a weighted accumulator needs weights, and no other takes them")
         if ids is None:
             ids = _NO_IDS
-        elif len(ids) != len(values):
-            raise ValueError(f"{len(ids)} ids came with {len(values)} values")
+        elif len(ids) != count:
+            raise ValueError(f"{len(ids)} ids came with {count} values")
         if weights is None:
             weights = _UNIT_WEIGHT
-        skipped = self._fold(state, start, ids, values.view(_BYTE), size, weights, self.seen)
+        self.seen = np.empty((_SEEN, slices.shape[1]))
+        skipped = self._fold(states, slices, start, count, ids, values.view(_BYTE), size, weights, self.seen)
         if skipped < 0:
             from fractile_server.estimators.compiler.kernel import REFUSALS
 

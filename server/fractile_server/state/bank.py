@@ -3,13 +3,15 @@
 import contextlib
 import math
 import mmap
+from bisect import bisect_left
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fractile_protocol.slices import Ids, Values
+from fractile_protocol.slices import Ids, Series, Values
+from fractile_server.estimators import Accumulator
 from fractile_server.estimators.controls.accumulator import ControlsAccumulator
 from fractile_server.estimators.sensitivity.sums import ChaosAccumulator
 from fractile_server.state.plan import BankPlan, Span
@@ -39,6 +41,32 @@ class StateArray:
         self._permutation.prepare()
         self._state.reshape(-1)[:: mmap.PAGESIZE // 8] = 0
 
+    @property
+    def is_reordered(self) -> bool:
+        return self._permutation.columns is not None
+
+    def fold_series(self, steps: list[int], series: Series, weights: Floats) -> None:
+        """Fold in a member's slices, at the indices `steps`. Ranges of cells take one call of the kernel."""
+        _, start, ids, count, channels, payload, _, offsets = series
+        accumulator, chosen, positions = self.accumulator, self.plan.ids, self._positions
+        if ids is None and chosen is not None:
+            if bisect_left(chosen.data, start) == bisect_left(chosen.data, start + count):
+                return
+        elif (
+            ids is None
+            and positions is None
+            and isinstance(accumulator, Accumulator)
+            and not self.is_reordered
+        ):
+            if channels & 1:
+                self._permutation.use(steps)
+                slices, mine = np.array((steps, offsets)), self._weights(weights)
+                accumulator.update_steps(self._state, slices, start - self._first, count, None, payload, mine)
+            return
+        for place, step in enumerate(steps):
+            if positions is None or step in positions:
+                self.fold(step, start, ids, channels, series.values(place), weights)
+
     def fold(
         self, step: int, start: int, ids: Ids | None, channels: int, values: Values, weights: Floats
     ) -> int:
@@ -58,8 +86,12 @@ class StateArray:
             return 0
         if isinstance(accumulator, ChaosAccumulator):
             return accumulator.update(self._state[position], start, ids, values[0], weights)
-        mine = weights[plan.views.start : plan.views.stop] if plan.config.weighted else None
-        return accumulator.update(self._state[position], start, ids, values[0], mine)
+        return accumulator.update(self._state[position], start, ids, values[0], self._weights(weights))
+
+    def _weights(self, weights: Floats) -> Floats | None:
+        """Those of a member's weights that belong to this bank's views."""
+        plan = self.plan
+        return weights[plan.views.start : plan.views.stop] if plan.config.weighted else None
 
     @staticmethod
     def _chosen(chosen: NDArray[np.int64], start: int, ids: Ids | None, values: Values) -> Placed:

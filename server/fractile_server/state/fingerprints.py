@@ -1,22 +1,34 @@
 """A few numbers for each slice that was counted, which show whether a rerun sends the same values again."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from fractile_protocol.slices import Slice
+from fractile_protocol.slices import Series, Slice
 from fractile_server.state.plan import Span
 
 ROUNDING = 1e-6  # a rerun may sum in another order, or push float32
 
 
-class Scan(NamedTuple):
-    """What one pass finds in some values. With no finite one, `low` is inf and `high` is -inf."""
+class Scans(NamedTuple):
+    """What one pass finds in one channel of a series, with an item for each slice.
 
-    low: float
-    high: float
-    total: float  # of the finite values
-    missing: int  # NaN or infinite
-    near_low: int = 0  # a place in the slice at which to start looking for `low`
-    near_high: int = 0
+    For a slice with no finite value, the low is inf and the high is -inf.
+    """
+
+    lows: Sequence[float]
+    highs: Sequence[float]
+    totals: Sequence[float]  # of the finite values
+    missing: Sequence[float]  # how many are NaN or infinite
+    near_lows: Sequence[float]  # a place in the slice at which to start looking for its low
+    near_highs: Sequence[float]
+
+    @classmethod
+    def of(cls, series: Series, row: int) -> "Scans":
+        """Scan a row of each slice's values."""
+        from fractile_server.state.scanning import scan_values  # only a worker needs the compiler
+
+        found = ((*scan_values(series.values(place)[row]), 0, 0) for place in range(len(series.steps)))
+        return cls(*zip(*found, strict=True))
 
 
 Cut = tuple[int, int, int]  # a slice's step, first cell and number of cells
@@ -33,23 +45,25 @@ class Fingerprints:
         self._members: dict[int, dict[Cut, Fingerprint]] = {}  # both in order of arrival
         self._count = 0
 
-    def note(self, member: int, step: int, piece: Slice, scan: Scan) -> bool:
-        count = len(values := piece.values[0])
-        middle = count // 2
-        fingerprint = scan.low, scan.high, scan.total, scan.missing, piece.cell(middle), values.item(middle)
-        self._put(member, (step, piece.cell(0), count), fingerprint)
+    def note(self, member: int, steps: list[int], series: Series, scans: Scans) -> bool:
+        count, middle = series.cells, series.cells // 2
+        first, cell = series.cell(0), series.cell(middle)
+        cuts, value_at = self._members.setdefault(member, {}), series.payload.item
+        for step, offset, low, high, total, missing in zip(steps, series.offsets, *scans[:4], strict=True):
+            cuts[step, first, count] = low, high, total, int(missing), cell, value_at(offset + middle)
+        self._count += len(steps)
         return self._count > self._most
 
-    def differs(self, member: int, step: int, piece: Slice, scan: Scan) -> bool:
+    def differs(self, member: int, step: int, piece: Slice, scan: Scans) -> bool:
         """Whether a slice whose cells were all counted before is known to have had other values then."""
         known, values = self._members.get(member, {}), piece.values[0]
         same_cut = known.get((step, piece.cell(0), len(values)))
         if same_cut and same_cut[4] == piece.cell(len(values) // 2):
             low, high, total, missing, _, value = same_cut
             slack = ROUNDING * max(abs(low), abs(high))
-            gaps = scan.low - low, scan.high - high, (scan.total - total) / len(values)
+            gaps = scan.lows[0] - low, scan.highs[0] - high, (scan.totals[0] - total) / len(values)
             middle = values.item(len(values) // 2) - value
-            return missing != scan.missing or any(abs(gap) > slack for gap in (*gaps, middle))
+            return missing != scan.missing[0] or any(abs(gap) > slack for gap in (*gaps, middle))
         # The ranks or the workers split the cells otherwise now, so only single cells can be compared.
         for cut, (low, high, _, _, cell, value) in known.items():
             place = piece.place(cell) if cut[0] == step else None
@@ -69,14 +83,8 @@ class Fingerprints:
     def load(self, step: int, cells: Span, record: list[Any]) -> None:
         for member, first, count, *fingerprint in record:
             if cells[0] <= fingerprint[4] < cells[1]:
-                self._put(member, (step, first, count), tuple(fingerprint))
-
-    def _put(self, member: int, cut: Cut, fingerprint: Fingerprint) -> None:
-        cuts = self._members.get(member)
-        if cuts is None:
-            cuts = self._members[member] = {}
-        cuts[cut] = fingerprint
-        self._count += 1
+                self._members.setdefault(member, {})[step, first, count] = tuple(fingerprint)
+                self._count += 1
 
     def thin(self, complete: int) -> None:
         """Keep half. Members that still owe values come first, since they are the ones that are run again.

@@ -37,12 +37,15 @@ class Coverage:
         if self._bits is not None:
             return self.add_ids(np.arange(start, stop, dtype=np.uint32), 0)
         edges, fresh = self._edges, None
-        for low, high in self._ranges(start, stop):
-            fresh = np.ones(stop - start, np.bool_) if fresh is None else fresh
-            fresh[low - start : high - start] = False
-            self.count -= high - low
-        self.count += stop - start
         left, right = bisect_left(edges, start), bisect_right(edges, stop)
+        # Cells came before only if the start is inside a range, or an edge lies between start and stop.
+        after = bisect_right(edges, start, left)
+        if after % 2 or (after < right and edges[after] < stop):
+            fresh = np.ones(stop - start, np.bool_)
+            for low, high in self._ranges(start, stop):
+                fresh[low - start : high - start] = False
+                self.count -= high - low
+        self.count += stop - start
         edges[left:right] = [start] * (left % 2 == 0) + [stop] * (right % 2 == 0)
         return fresh
 

@@ -7,6 +7,7 @@ get their *columns* in the order in which they come, and from then on its slice 
 Columns exist only in a worker's memory: ledgers, chunks and maps go by position.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +46,7 @@ class CellPermutation:
         """None while each cell is at its position."""
         self._state = state  # (steps, views, blocks, rows, width)
         self._cells = cells
-        self._used = np.zeros(len(state), np.bool_)  # the steps that may hold something
+        self._used: set[int] = set()  # the steps that may hold something
         self._inverse = _NO_IDS  # the inverse of `columns`
         # The columns below this have been assigned. With fewer than all, a reordering is under way.
         self._given = cells
@@ -61,15 +62,20 @@ class CellPermutation:
     def loaded(self, steps: Span) -> None:
         """Say that the state of these steps is about to be written by position."""
         assert self.columns is None, "a worker loads its state before it takes any push"
-        self._used[steps[0] : steps[1]] = True
+        self.use(range(*steps))
 
     def place(self, step: int, start: int, ids: Ids | None, values: Values) -> Placed:
         """Where to fold values for the positions from `start`, or `start + ids`. It may move cells first."""
         placed = Placed(start, ids, values)
         if self._cells >= _LEAST_CELLS and (ids is not None or self.columns is not None):
             placed = self._route(placed)
-        self._used[step] = True
+        self.use((step,))
         return placed
+
+    def use(self, steps: Iterable[int]) -> None:
+        """Say that these steps hold something from now on, which must move when the cells do."""
+        if self._cells >= _LEAST_CELLS:
+            self._used.update(steps)
 
     def gather(self, steps: Span, views: Span, cells: Span, out: Words) -> None:
         """Copy a range of positions into the state `out`, which may have any width."""
@@ -100,7 +106,7 @@ class CellPermutation:
         breaks, rising = look_up(_NO_IDS if self.columns is None else self.columns, start, listed, found)
         if self._given == self._cells and breaks * _LONG_RUN > count:
             self._apart += count
-            if self._apart > self._patience * self._cells * np.count_nonzero(self._used):
+            if self._apart > self._patience * self._cells * len(self._used):
                 self._begin()
                 return self._route(piece)
         if not breaks:
@@ -115,15 +121,15 @@ class CellPermutation:
             self.columns = np.arange(self._cells, dtype=np.uint32)
             self._inverse = self.columns.copy()
         self._given, self._apart, self._patience = 0, 0, 4 * self._patience
-        self._rest_empty = not self._used.any()
+        self._rest_empty = not self._used
 
     def _assign(self, start: int, ids: Ids, count: int) -> None:
         """Give the next columns to those of these cells that have none yet."""
         from fractile_server.state.reordering_kernels import assign, exchange
 
         assert self.columns is not None
-        steps = np.flatnonzero(self._used & (not self._rest_empty))
-        most = max(_MOVES // (len(steps) * self._state.shape[1]), 1) if len(steps) else count
+        steps = [] if self._rest_empty else sorted(self._used)
+        most = max(_MOVES // (len(steps) * self._state.shape[1]), 1) if steps else count
         left = np.empty(min(most, count), np.uint32)
         moved = assign(self.columns, self._inverse, self._given, start, ids, count, left)
         for step in steps:

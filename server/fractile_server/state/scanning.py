@@ -20,7 +20,7 @@ _INFINITY = 0x7FF << 52
     reorder_sums=True,
 )
 def scan_values(values: Values) -> tuple[float, float, float, int]:
-    """The first items of a `Scan`.
+    """The least, greatest and sum of the finite values, and the number of the others.
 
     Floats are compared as integers that have the same order. The compiler makes vectors of that loop, which
     it may not do for floats that can be NaN.

@@ -1,11 +1,11 @@
 """The banks and ledgers of a range of cells of one field."""
 
 from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fractile_protocol.slices import Slice, Values
+from fractile_protocol.slices import Series, Slice
 from fractile_server.estimators import Accumulator
 from fractile_server.state.bank import StateArray
 from fractile_server.state.chunks import (
@@ -17,7 +17,7 @@ from fractile_server.state.chunks import (
     state_bytes,
 )
 from fractile_server.state.evidence import Evidence
-from fractile_server.state.fingerprints import ROUNDING, Fingerprints, Scan
+from fractile_server.state.fingerprints import ROUNDING, Fingerprints, Scans
 from fractile_server.state.gaps import Gaps
 from fractile_server.state.ledger import Ledger, Mask, Record
 from fractile_server.state.member_sets import Membership
@@ -28,6 +28,13 @@ from fractile_server.support.types import Floats
 _SCANNED = 1 << 19  # cells at a time
 _COMPARED = 64  # duplicates in a slice; and slices, after which only one in so many is looked at
 FINGERPRINTS = 8192  # that a worker keeps, for all its fields together
+
+
+class Counted(NamedTuple):
+    """Values that a store has counted, and the scans of each of their channels."""
+
+    series: Series
+    scans: list[Scans]
 
 
 class Store:
@@ -57,7 +64,7 @@ class Store:
         self._plans = list(plans.values())
         self._plain = self.banks[PLAIN]
         assert isinstance(self._plain.accumulator, Accumulator)
-        self._seen = self._plain.accumulator.seen
+        self._accumulator = self._plain.accumulator
         self._others = [bank for bank in self.banks.values() if bank is not self._plain and bank.cells]
         self._records: dict[int, dict[Span, Record]] = {}
 
@@ -70,43 +77,67 @@ class Store:
         """Whether a member has sent another value for a cell that it had delivered."""
         return (self.field, "conflict") in self._evidence.at_fault
 
-    def fold(self, member: int, step: int, piece: Slice, weights: Floats) -> tuple[Slice, list[Scan]] | None:
-        """Count what is new in a slice that was checked. Returns that part, and a scan of each channel."""
-        ledger = self.ledgers.get(step)
-        if ledger is None:
-            ledger = self.ledgers[step] = Ledger(self.stop - self.first)
-        _, _, start, ids, channels, rows = piece
-        values = np.asarray(rows)
-        count = values.shape[1]
-        fresh = ledger.claim(member, channels, start - self.first, count, ids)
-        if fresh is not None:
-            (scan,) = _scans(values[:1])
-            if self._differs(member, step, piece, fresh, scan):
-                self._evidence.note_fault(self.field, "conflict", member, piece.step)
-            if fresh.any():
-                self._note_fingerprint(member, step, piece, scan)
-            places = np.flatnonzero(fresh)
-            self.duplicates += count - len(places)
-            if (count := len(places)) == 0:
-                return None
-            ids = (places + start).astype(np.uint32) if ids is None else ids[places]
-            start, values = 0, values.take(places, axis=1)
-            piece = piece._replace(start=start, ids=ids, values=values)
-        scans = [] if channels == 1 else _scans(values[channels & 1 :])
+    def fold(self, member: int, steps: list[int], series: Series, weights: Floats) -> list[Counted]:
+        """Count what is new in a series that was checked, at the indices `steps`."""
+        _, start, ids, count, channels, *_ = series
+        ledgers, start = self.ledgers, start - self.first
+        claims = [
+            (ledgers.get(step) or self._open(step)).claim(member, channels, start, count, ids)
+            for step in steps
+        ]
+        new = [place for place, fresh in enumerate(claims) if fresh is None]
+        if len(new) == 1 == len(steps) or (len(new) == len(steps) and not self._plain.is_reordered):
+            return [self._fold_new(member, steps, series, weights)]
+        counted = []
+        for place, (step, fresh) in enumerate(zip(steps, claims, strict=True)):
+            single = series.only([place])
+            if fresh is None:
+                counted.append(self._fold_new(member, [step], single, weights))
+            elif rest := self._drop_duplicates(member, step, single, fresh):
+                counted.append(self._count(member, [step], rest, weights))
+        return counted
+
+    def _open(self, step: int) -> Ledger:
+        ledger = self.ledgers[step] = Ledger(self.stop - self.first)
+        return ledger
+
+    def _fold_new(self, member: int, steps: list[int], series: Series, weights: Floats) -> Counted:
+        counted = self._count(member, steps, series, weights)
+        self._note_fingerprints(member, steps, series, counted.scans[0])
+        return counted
+
+    def _drop_duplicates(self, member: int, step: int, single: Series, fresh: Mask) -> Series | None:
+        """What is new in a series of one slice, of which some cells came before."""
+        piece, scan = single.slice(0), Scans.of(single, 0)
+        if self._differs(member, step, piece, fresh, scan):
+            self._evidence.note_fault(self.field, "conflict", member, piece.step)
+        places = np.flatnonzero(fresh)
+        self.duplicates += single.cells - len(places)
+        if not len(places):
+            return None
+        self._note_fingerprints(member, [step], single, scan)
+        ids = (places + piece.start).astype(np.uint32) if piece.ids is None else piece.ids[places]
+        return Series.of(piece._replace(start=0, ids=ids, values=single.values(0).take(places, axis=1)))
+
+    def _count(self, member: int, steps: list[int], series: Series, weights: Floats) -> Counted:
+        """Fold into every bank a series that the ledgers have just taken."""
+        channels, scans = series.channels, []
         if channels & 1:
-            skipped = self._plain.fold(step, start, ids, channels, values, weights)
-            low, high, total, near_low, near_high = self._seen.tolist()
-            scans.insert(0, Scan(low, high, total, skipped, int(near_low), int(near_high)))
-            self.counted += count - skipped
-            if skipped and self.membership:
-                self.membership.note_skipped(member, step, start, ids, values[0])
-            if skipped or step in self._skipped:
-                self._note_skips(member, step, piece.step, skipped)
+            self._plain.fold_series(steps, series, weights)
+            scans.append(Scans(*self._accumulator.seen.tolist()))
+            missing = scans[0].missing
+            self.counted += series.cells * len(steps) - int(sum(missing))
+            for place, step in enumerate(steps) if self._skipped or any(missing) else ():
+                if missing[place] and self.membership:
+                    values = series.values(place)[0]
+                    self.membership.note_skipped(member, step, series.start, series.ids, values)
+                if missing[place] or step in self._skipped:
+                    self._note_skips(member, step, series.steps[place], int(missing[place]))
+        if channels != 1:
+            scans += [Scans.of(series, row) for row in range(channels & 1, channels.bit_count())]
         for bank in self._others:
-            bank.fold(step, start, ids, channels, values, weights)
-        if fresh is None:
-            self._note_fingerprint(member, step, piece, scans[0])
-        return piece, scans
+            bank.fold_series(steps, series, weights)
+        return Counted(series, scans)
 
     def _note_skips(self, member: int, step: int, label: int, skipped: int) -> None:
         ledger = self.ledgers[step]
@@ -119,8 +150,8 @@ class Store:
         for lacking in self._gaps[step].note(member, skipped, whole):
             self._evidence.note_fault(self.field, "gaps", lacking, label)
 
-    def _note_fingerprint(self, member: int, step: int, piece: Slice, scan: Scan) -> None:
-        if self._fingerprints.note(member, step, piece, scan):
+    def _note_fingerprints(self, member: int, steps: list[int], series: Series, scans: Scans) -> None:
+        if self._fingerprints.note(member, steps, series, scans):
             progress = Progress()
             self.add_progress(progress)
             self._fingerprints.thin(progress.everything)
@@ -208,7 +239,7 @@ class Store:
             empty += int((counts == 0).sum())
         return counted, empty
 
-    def _differs(self, member: int, step: int, piece: Slice, fresh: Mask, scan: Scan) -> bool:
+    def _differs(self, member: int, step: int, piece: Slice, fresh: Mask, scan: Scans) -> bool:
         """Whether the cells of a slice that came before are known to have had other values then."""
         if not fresh.any() and self._fingerprints.differs(member, step, piece, scan):
             return True
@@ -224,9 +255,3 @@ class Store:
         with np.errstate(all="ignore"):
             slack = ROUNDING * np.maximum(abs(low), abs(high))
             return bool((((values < low - slack) | (values > high + slack)) & np.isfinite(values)).any())
-
-
-def _scans(rows: Values) -> list[Scan]:
-    from fractile_server.state.scanning import scan_values  # only a worker needs the compiler
-
-    return [Scan(*scan_values(row)) for row in rows]

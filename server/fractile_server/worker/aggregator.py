@@ -8,7 +8,7 @@ import numpy as np
 
 from fractile_protocol.errors import DivergedError, RefusedError, choices
 from fractile_protocol.messages import Ack, Decoder, Grant, HeaderError, Message, Push, Refusal, Reserve
-from fractile_protocol.slices import Slice, read_slices
+from fractile_protocol.slices import Series, read_series
 from fractile_protocol.study import StudySpec
 from fractile_server.state.diagnostics import Doubt, Kind
 from fractile_server.state.evidence import Evidence
@@ -32,9 +32,9 @@ class _Checked(NamedTuple):
     seq: int
     member: int
     weights: Floats
-    slices: list[tuple[int, Slice]]  # each with the index of its step
+    series: list[tuple[list[int], Series]]  # each with the indices of its steps
     size: int
-    values: int
+    slices: int
 
 
 class Aggregator:
@@ -52,6 +52,7 @@ class Aggregator:
         self._batch = min(_BATCH_BYTES, budget // 8)  # bytes
         self._names = list(study.fields)
         self._fields = list(study.fields.values())
+        self._has_controls = any(field.controls for field in self._fields)
         self._views = len(views)
         plan = plan_banks(study, views)
         self._terms = ticket_terms(plan)
@@ -87,7 +88,7 @@ class Aggregator:
             if item := self._read(peer, frames, now):
                 self._inbox.append((peer, item))
             if isinstance(item, _Checked):
-                room -= item.size + _ITEM_BYTES * len(item.slices)
+                room -= item.size + _ITEM_BYTES * item.slices
             if room <= 0:
                 return
 
@@ -99,19 +100,20 @@ class Aggregator:
         if isinstance(item, Message):
             return peer, item
         try:
-            self._check_channels(item)
-            for _, piece in item.slices:
-                self._screening.check(item.member, piece)
+            if self._has_controls:
+                self._check_channels(item)
+            for _, series in item.series:
+                self._screening.check(item.member, series)
         except RefusedError as error:
             self.mark += isinstance(error, DivergedError)  # its record calls for a checkpoint
             return peer, self._refuse(item.seq, error)
-        stores, member, weights = self.stores, item.member, item.weights
-        counted = [stores[piece.field].fold(member, step, piece, weights) for step, piece in item.slices]
-        self._screening.note(member, filter(None, counted))
-        if item.slices:  # else it is a probe, which names no member
+        for steps, series in item.series:
+            for counted in self.stores[series.field].fold(item.member, steps, series, item.weights):
+                self._screening.note(item.member, *counted)
+            self.values += series.cells * len(steps)
+        if item.series:  # else it is a probe, which names no member
             self.mark += 1
             self.received += item.size
-            self.values += item.values
         return peer, Ack(item.seq, self.epoch, self.mark)
 
     def due_grants(self, now: float) -> Iterator[tuple[bytes, Grant]]:
@@ -139,22 +141,23 @@ class Aggregator:
             raise RefusedError("this worker has restarted: say hello again", "stale")
         if len(payload) != 1:
             raise RefusedError(f"a push has one payload frame, not {len(payload)}")
-        slices = read_slices(push.slices, payload[0])
-        member, weights = decode_ticket(push.ticket, self._views, self._terms) if slices else (0, _NO_WEIGHTS)
-        placed = [(self._check_slice(piece), piece) for piece in slices]
-        values = sum(entry[3] for entry in push.slices)
-        return _Checked(push.seq, member, weights, placed, len(payload[0]), values)
+        found = read_series(push.slices, payload[0])
+        member, weights = decode_ticket(push.ticket, self._views, self._terms) if found else (0, _NO_WEIGHTS)
+        placed = [(self._check_series(series), series) for series in found]
+        return _Checked(push.seq, member, weights, placed, len(payload[0]), len(push.slices))
 
-    def _check_slice(self, piece: Slice) -> int:
-        """The index of the slice's step."""
-        number, step, first, ids, channels, _ = piece
+    def _check_series(self, series: Series) -> list[int]:
+        """The indices of its steps."""
+        number, channels = series.field, series.channels
         if number >= len(self._fields):
             raise RefusedError(f"there is no field number {number}: the study has {len(self._fields)} fields")
         name, field, store = self._names[number], self._fields[number], self.stores[number]
-        index = field.step_index.get(step)
-        if index is None:
-            raise RefusedError(f"{name!r} has no step {step}. {choices(step, field.steps)}")
-        first, last = (first, first + piece.cells - 1) if ids is None else (int(ids[0]), int(ids[-1]))
+        try:
+            indices = list(map(field.step_index.__getitem__, series.steps))
+        except KeyError as error:
+            (step,) = error.args
+            raise RefusedError(f"{name!r} has no step {step}. {choices(step, field.steps)}") from None
+        first, last = series.cell(0), series.cell(series.cells - 1)
         if first < store.first or last >= store.stop:
             raise RefusedError(
                 f"this worker owns cells {store.first}:{store.stop} of {name!r}, not {first}..{last}"
@@ -163,17 +166,21 @@ class Aggregator:
             raise RefusedError(
                 f"{name!r} has {len(field.controls)} controls: channels {channels} names others"
             )
-        return index
+        return indices
 
     def _check_channels(self, push: _Checked) -> None:
         used: dict[tuple[int, int], int] = {}
-        for index, (number, step, _, _, channels, _) in push.slices:
-            if not (controls := self._fields[number].controls):
-                continue
+        slices = (
+            (index, step, series.field, series.channels)
+            for indices, series in push.series
+            if self._fields[series.field].controls
+            for index, step in zip(indices, series.steps, strict=True)
+        )
+        for index, step, number, channels in slices:
             name, ledger = self._names[number], self.stores[number].ledgers.get(index)
             earlier = used.setdefault((number, step), (ledger and ledger.channels(push.member)) or channels)
             if earlier != channels:
-                words = (name, *controls)
+                words = (name, *self._fields[number].controls)
                 was, now = (
                     [word for bit, word in enumerate(words) if c >> bit & 1] for c in (earlier, channels)
                 )

@@ -1,20 +1,17 @@
 """Looks at the values of each slice: it refuses those out of range, and notes each member's extremes."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from functools import cache
-from operator import itemgetter
 
 import numpy as np
 
 from fractile_protocol.errors import DivergedError
-from fractile_protocol.slices import Slice
+from fractile_protocol.slices import Series, Slice
 from fractile_protocol.study import StudySpec
-from fractile_server.state.evidence import Channel, Evidence, Spot, Spread
-from fractile_server.state.fingerprints import Scan
+from fractile_server.state.evidence import Evidence, Spot, Spread
+from fractile_server.state.fingerprints import Scans
 from fractile_server.state.scanning import scan_values
 
-_Row = tuple[float, float, int, Scan, Slice, int]  # low, high, step, the scan, its slice and its row there
-_LOW, _HIGH, _STEP = map(itemgetter, range(3))
 _NEAR = 128  # values. An extreme is usually this close to the place that the kernel gives for it
 
 
@@ -24,11 +21,14 @@ class Screening:
         self._ranges = [field.valid_range for field in study.fields.values()]
         self._evidence = evidence
 
-    def check(self, member: int, piece: Slice) -> None:
+    def check(self, member: int, series: Series) -> None:
         """Raise if the field itself has a value outside its valid range. Controls may be biased past it."""
-        valid = self._ranges[piece.field]
-        if valid is None or not piece.channels & 1:
-            return
+        valid = self._ranges[series.field]
+        if valid is not None and series.channels & 1:
+            for place in range(len(series.steps)):
+                self._check_slice(member, series.slice(place), valid)
+
+    def _check_slice(self, member: int, piece: Slice, valid: tuple[float, float]) -> None:
         low, high, _, missing = scan_values(piece.values[0])
         if valid[0] <= low and high <= valid[1] and not (missing and np.isinf(piece.values[0]).any()):
             return
@@ -43,21 +43,29 @@ class Screening:
                 f"{spot.cell}, outside its valid_range [{valid[0]!r}, {valid[1]!r}]."
             )
 
-    def note(self, member: int, counted: Iterable[tuple[Slice, list[Scan]]]) -> None:
-        """Widen the member's spreads by the slices of one message that were counted."""
-        rows: dict[Channel, list[_Row]] = {}
-        for piece, scans in counted:
-            for place, channel in enumerate(_channels(piece.channels)):
-                seen = scans[place]
-                if seen.low <= seen.high:
-                    row = seen.low, seen.high, piece.step, seen, piece, place
-                    rows.setdefault((piece.field, channel), []).append(row)
-        for key, found in rows.items():
-            lowest, highest, latest = min(found, key=_LOW), max(found, key=_HIGH), max(map(_STEP, found))
+    def note(self, member: int, series: Series, scans: list[Scans]) -> None:
+        """Widen the member's spreads by a series that was counted."""
+        for row, channel in enumerate(_channels(series.channels)):
+            lows, highs, _, missing, near_lows, near_highs = scans[row]
+            low, high = min(lows), max(highs)
+            if low > high:
+                continue
+            steps = series.steps
+            if series.cells in missing:
+                steps = [step for step, count in zip(steps, missing, strict=True) if count < series.cells]
+            key, latest = (series.field, channel), max(steps)
             known = self._evidence.spreads.get(key, {}).get(member)
-            low = known.low if known and known.low.value <= lowest[0] else _spot(lowest, high=False)
-            high = known.high if known and known.high.value >= highest[1] else _spot(highest, high=True)
-            self._evidence.note_spread(key, member, Spread(low, high, latest))
+            if known and known.low.value <= low and known.high.value >= high and known.last_step >= latest:
+                continue
+            lowest = (
+                known.low if known and known.low.value <= low else _spot(series, row, low, lows, near_lows)
+            )
+            highest = (
+                known.high
+                if known and known.high.value >= high
+                else _spot(series, row, high, highs, near_highs)
+            )
+            self._evidence.note_spread(key, member, Spread(lowest, highest, latest))
 
 
 @cache
@@ -65,11 +73,11 @@ def _channels(bits: int) -> tuple[int, ...]:
     return tuple(bit for bit in range(bits.bit_length()) if bits >> bit & 1)
 
 
-def _spot(row: _Row, high: bool) -> Spot:
-    *_, seen, piece, place = row
-    value, start = (seen.high, seen.near_high) if high else (seen.low, seen.near_low)
-    values = piece.values[place]
+def _spot(series: Series, row: int, value: float, ends: Sequence[float], nears: Sequence[float]) -> Spot:
+    """Where an extreme is. `ends` has each slice's extreme, and `nears` the place to start looking for it."""
+    place = ends.index(value)
+    values, start = series.values(place)[row], int(nears[place])
     at = start + int((values[start : start + _NEAR] == value).argmax())
     if values[at] != value:
         at = int((values == value).argmax())
-    return Spot(value, piece.step, piece.cell(at))
+    return Spot(value, series.steps[place], series.cell(at))

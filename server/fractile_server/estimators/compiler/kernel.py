@@ -37,6 +37,7 @@ REFUSALS = {
     -2: "the cells are outside the state",
     -3: "ids must increase strictly",
     -4: "there must be one weight for each view, finite and not negative",
+    -5: "a slice is outside the steps of the state, or outside the values",
 }
 """What a negative result means. The state is then untouched."""
 
@@ -45,13 +46,15 @@ _LEAD = 64  # The state is prefetched this many cells past the end of the curren
 _VALUES_LEAD = 2048  # The values are prefetched this many bytes ahead.
 
 _SIGNATURE = types.int64(
-    types.Array(types.float64, 4, "C"),
+    types.Array(types.float64, 5, "C"),
+    types.Array(types.int64, 2, "C", readonly=True),
+    types.int64,
     types.int64,
     types.Array(types.uint32, 1, "C", readonly=True, aligned=False),
     types.Array(types.uint8, 1, "C", readonly=True),
     types.int64,
     types.Array(types.float64, 1, "C", readonly=True),
-    types.Array(types.float64, 1, "C"),
+    types.Array(types.float64, 2, "C"),
 )
 
 
@@ -61,10 +64,12 @@ fold_run: Any = None
 rows = scratch_words = 0
 
 
-def _fold(state: Any, start: int, ids: Any, raw: Any, size: int, weights: Any, seen: Any) -> int:
-    """Returns how many values it skipped, or a key of `REFUSALS`. `Accumulator.seen` describes `seen`."""
-    views, blocks, height, width = state.shape
-    values, listed, n = numba.int64(raw.ctypes.data), numba.int64(ids.ctypes.data), raw.size // size
+def _fold(
+    state: Any, slices: Any, start: int, n: int, ids: Any, raw: Any, size: int, weights: Any, seen: Any
+) -> int:
+    """Returns how many values it skipped, or a key of `REFUSALS`. See `Accumulator.update_steps`."""
+    steps, views, blocks, height, width = state.shape
+    listed = numba.int64(ids.ctypes.data)
     ranged = ids.size == 0
     if rows > height or width & width - 1:
         return -1
@@ -83,6 +88,9 @@ def _fold(state: Any, start: int, ids: Any, raw: Any, size: int, weights: Any, s
     for view in range(views):
         if not 0 <= weights[view] < math.inf:
             return -4
+    for piece in range(slices.shape[1]):
+        if not (0 <= slices[0, piece] < steps and 0 <= slices[1, piece] <= raw.size // size - n):
+            return -5
 
     row_bytes = 8 * width
     block_bytes = row_bytes * height
@@ -92,10 +100,12 @@ def _fold(state: Any, start: int, ids: Any, raw: Any, size: int, weights: Any, s
     taken, places, scratch = stack(RUN), stack(RUN), stack(scratch_words)
 
     skipped = -1
-    for view in range(views):
+    for turn in range(slices.shape[1] * views):
+        piece, view = divmod(turn, views)
         if weights[view] == 0:
             continue
-        origin = numba.int64(state.ctypes.data) + view * blocks * block_bytes
+        values = numba.int64(raw.ctypes.data) + size * slices[1, piece]
+        origin = numba.int64(state.ctypes.data) + (slices[0, piece] * views + view) * blocks * block_bytes
         skipped = i = low_run = high_run = 0
         lowest, highest, total = math.inf, -math.inf, 0.0
         part = least = greatest = 0.0
@@ -176,12 +186,15 @@ def _fold(state: Any, start: int, ids: Any, raw: Any, size: int, weights: Any, s
                 for row in range(rows):
                     set_word(place, row * width, word_at(lane, row * LANES))
             i += run
-        seen[0], seen[1], seen[2], seen[3], seen[4] = lowest, highest, total, low_run, high_run
+        seen[0, piece], seen[1, piece], seen[2, piece] = lowest, highest, total
+        seen[3, piece], seen[4, piece], seen[5, piece] = skipped, low_run, high_run
 
-    if skipped < 0:  # no view saw the member
-        skipped = 0
-        for k in range(n):
+    unseen, skipped = skipped < 0, 0  # whether no view saw the member
+    for piece in range(slices.shape[1]):
+        values = numba.int64(raw.ctypes.data) + size * slices[1, piece]
+        for k in range(n if unseen else 0):
             skipped += not abs(double_at(values, k) if size == 8 else single_at(values, k)) < math.inf
+        skipped += 0 if unseen else int(seen[3, piece])
     return skipped
 
 
