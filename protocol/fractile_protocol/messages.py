@@ -133,11 +133,12 @@ class Decoder:
             raise HeaderError(f"unknown message type {shown!r}. {choices(shown, self._kinds)}", seq=seq)
         kind, keys = self._kinds[name]
         values = {}
-        for key, required, expected, fits in keys:
+        for key, required, annotation, fits in keys:
             value = header.pop(key, None)
             if value is None and not required:
                 continue
-            if not fits(value):
+            if type(value) is not annotation and not fits(value):
+                expected = annotation.__name__ if isinstance(annotation, type) else annotation
                 raise HeaderError(f"{name}: {key!r} must be {expected}", seq=seq)
             values[key] = value
         if header and self._enforce_limits and not _shallow(header, limits.HEADER_DEPTH):
@@ -162,12 +163,12 @@ class Decoder:
 _TOO_DEEP = f"the header is nested deeper than the limit of {limits.HEADER_DEPTH}: flatten it"
 
 
-def _keys(kind: type[Message]) -> list[tuple[str, bool, str, Callable[[Any], bool]]]:
+def _keys(kind: type[Message]) -> list[tuple[str, bool, Any, Callable[[Any], bool]]]:
     return [
         (
             key.name,
             key.default is key.default_factory,  # both are MISSING
-            key.type.__name__ if isinstance(key.type, type) else str(key.type),
+            key.type,
             _checker(key.type),
         )
         for key in dataclasses.fields(kind)
@@ -176,19 +177,21 @@ def _keys(kind: type[Message]) -> list[tuple[str, bool, str, Callable[[Any], boo
 
 
 def _checker(annotation: Any) -> Callable[[Any], bool]:
-    if annotation is Any:
-        return lambda value: True
-    if annotation is float:
-        return lambda value: type(value) in (float, int)
     origin = typing.get_origin(annotation)
     if origin is None:
         return lambda value: type(value) is annotation
-    item = _checker(typing.get_args(annotation)[-1])
     if annotation == list[list[int]]:  # the slices of a push, which may be a thousand
         return _are_lists_of_ints
+    inner = typing.get_args(annotation)[-1]
     if origin is list:
+        item = _checker(inner)
         return lambda value: type(value) is list and all(map(item, value))
-    return lambda value: type(value) is dict and all(type(k) is str and item(v) for k, v in value.items())
+    names, kinds = {str}, {float, int} if inner is float else {inner}
+    return lambda value: (
+        type(value) is dict
+        and names.issuperset(map(type, value))
+        and (inner is Any or kinds.issuperset(map(type, value.values())))
+    )
 
 
 def _are_lists_of_ints(value: object) -> bool:

@@ -21,6 +21,14 @@ class OpenRun(NamedTuple):
     peer: bytes
 
 
+class Layout(NamedTuple):
+    """The workers at a time when all are ready. None of them stops being ready while it holds its slot."""
+
+    workers: list[WorkerHandle]
+    epochs: frozenset[str]
+    name: str
+
+
 class Admission:
     def __init__(
         self, study_id: str, study: StudySpec, registry: Registry, pool: Pool, checkpointer: Checkpointer
@@ -32,6 +40,7 @@ class Admission:
         self._id, self._registry, self._pool, self._checkpointer = study_id, registry, pool, checkpointer
         self._fields = describe_fields(study, checkpointer.owned)
         self._awaited: dict[str, Future[None]] = {}  # the checkpoint that each durable run waits for
+        self._layout = Layout([], frozenset(), "")
         self._admitting = threading.Lock()
 
     def hello(self, peer: bytes, hello: Hello) -> Welcome:
@@ -41,22 +50,20 @@ class Admission:
         if len(self.runs) >= limits.OPEN_RUNS and hello.run not in self.runs:
             reason = f"the server is at its limit of {limits.OPEN_RUNS:,} open runs"
             raise RefusedError(f"{reason}: close runs that are done, or run fewer members at once", "limit")
-        self._check_descriptors(peer)
-        workers = self._workers()
+        layout = self._current_layout()
+        if hello.layout != layout.name:  # else it has been here before, and takes no further descriptor
+            self._check_descriptors(peer)
         with self._admitting:
             ticket = self._registry.admit(hello.member, hello.inputs)
             self.runs[hello.run] = OpenRun(hello.member, peer)
         self.unsaved.discard(hello.member)
-        layout = hashlib.md5(
-            "".join(worker.epoch for worker in workers).encode(), usedforsecurity=False
-        ).hexdigest()
-        lost = self._lost(hello.marks, workers)
-        if hello.layout == layout:
-            return Welcome(hello.seq, self._id, ticket, lost, layout)
+        lost = self._lost(hello.marks, layout)
+        if hello.layout == layout.name:
+            return Welcome(hello.seq, self._id, ticket, lost, layout.name)
         described = [
-            {"address": w.heartbeat.address, "epoch": w.epoch, "key": w.heartbeat.key} for w in workers
+            {"address": w.heartbeat.address, "epoch": w.epoch, "key": w.heartbeat.key} for w in layout.workers
         ]
-        return Welcome(hello.seq, self._id, ticket, lost, layout, self._fields, described)
+        return Welcome(hello.seq, self._id, ticket, lost, layout.name, self._fields, described)
 
     def goodbye(self, goodbye: Goodbye) -> Farewell | None:
         """Returns None to send no reply, so that the client times out; `busy` would reset its timer."""
@@ -64,14 +71,14 @@ class Admission:
         lost: list[str] = []
         if goodbye.marks:
             try:
-                workers = self._workers()
+                layout = self._current_layout()
             except RefusedError:
                 if goodbye.durable:
                     return None
                 raise
-            lost = self._lost(goodbye.marks, workers)
+            lost = self._lost(goodbye.marks, layout)
             if goodbye.durable and not lost:
-                if any(worker.silent and worker.epoch in goodbye.marks for worker in workers):
+                if any(worker.silent and worker.epoch in goodbye.marks for worker in layout.workers):
                     return None
                 self.await_checkpoint(goodbye.run, goodbye.marks)
         self.forget(goodbye.run)
@@ -118,20 +125,24 @@ class Admission:
                 "limit",
             )
 
-    def _workers(self) -> list[WorkerHandle]:
+    def _current_layout(self) -> Layout:
         if self.closing:
             raise RefusedError("the server is shutting down", "busy")
-        workers = list(self._pool.slots)
-        for slot, worker in enumerate(workers):
-            if worker is None or not worker.ready:
-                raise RefusedError(self._pool.outage(slot), "busy")
-        return [worker for worker in workers if worker]
+        if self._pool.slots != self._layout.workers:
+            workers = []
+            for slot, worker in enumerate(self._pool.slots):
+                if worker is None or not worker.ready:
+                    raise RefusedError(self._pool.outage(slot), "busy")
+                workers.append(worker)
+            epochs = [worker.epoch for worker in workers]
+            name = hashlib.md5("".join(epochs).encode(), usedforsecurity=False).hexdigest()
+            self._layout = Layout(workers, frozenset(epochs), name)
+        return self._layout
 
-    def _lost(self, marks: dict[str, int], workers: list[WorkerHandle]) -> list[str]:
+    def _lost(self, marks: dict[str, int], layout: Layout) -> list[str]:
         """A worker that has ended left behind exactly what the newest checkpoint holds of it."""
-        alive = [worker.epoch for worker in workers]
         return [
             epoch
             for epoch, mark in marks.items()
-            if epoch not in alive and not self._checkpointer.saved(epoch, mark)
+            if epoch not in layout.epochs and not self._checkpointer.saved(epoch, mark)
         ]

@@ -4,6 +4,7 @@ import math
 import threading
 from array import array
 from collections.abc import Collection, Iterable
+from functools import lru_cache
 
 import numpy as np
 
@@ -38,9 +39,13 @@ class Registry:
             self._remember(registration)
         self._weigher = self._recall()
         self.regressors = Regressors(study, self.members) if study.sensitivity else None
+        self._admit = lru_cache(64)(self._register)  # the ranks of a member say hello one after another
 
     def admit(self, member: int, inputs: dict[str, float]) -> bytes:
         """Register a member unless it is known, and return its ticket."""
+        return self._admit(member, *inputs.items())
+
+    def _register(self, member: int, *given: tuple[str, float]) -> bytes:
         if not 0 <= member <= limits.MEMBER_ID:
             raise RefusedError(
                 f"member ids are limited to 0 .. 2^53 - 1, not {member}: count from 0", "limit"
@@ -51,10 +56,10 @@ class Registry:
                 f"run again, stop the server and run `fractile rewind {member}`",
                 "excluded",
             )
-        if len(inputs) > limits.INPUTS or any(len(name) > 200 for name in inputs):
+        if len(given) > limits.INPUTS or any(len(name) > 200 for name, _ in given):
             reason = f"a member is limited to {limits.INPUTS} inputs, with names of 200 characters"
             raise RefusedError(f"{reason}: give those that views use", "limit")
-        inputs = {name: float(value) for name, value in inputs.items()}
+        inputs = {name: float(value) for name, value in given}
         for name, value in inputs.items():
             if not math.isfinite(value):
                 raise RefusedError(f"input {name!r} must be finite, not {value}", "inputs")

@@ -12,7 +12,7 @@ import psutil
 import zmq
 from zmq.utils import z85
 
-from fractile._shared.sockets import NOBLOCK, SNDMORE, Socket, curve_key, new_socket, readable
+from fractile._shared.sockets import NOBLOCK, SNDMORE, Socket, curve_key, new_socket
 from fractile_protocol import limits
 from fractile_protocol.errors import UsageError
 from fractile_server.support import descriptors
@@ -85,12 +85,17 @@ class Router:
 
     def waiting(self) -> Iterator[tuple[bytes, list[memoryview]]]:
         """The sender and the frames of each message that has arrived. It never waits."""
-        while readable(self.socket):
-            frame = self.socket.recv(copy=False)
-            peer, frames = frame.bytes, []
-            while frame.more:
-                frame = self.socket.recv(copy=False)
+        receive = self.socket.recv
+        while True:
+            try:
+                peer = receive(NOBLOCK)
+            except zmq.Again:
+                return
+            frames, more = [], True  # a message arrives whole, so the rest of it is there
+            while more:
+                frame = receive(copy=False)
                 frames.append(frame.buffer)
+                more = frame.more
             yield peer, frames
 
     def send(self, peer: bytes, frames: Sequence[bytes | memoryview]) -> bool:

@@ -56,8 +56,7 @@ class Regressors:
         self._summed = 0  # the members, in whole blocks, whose terms are in `_sum`
         self._sum = np.zeros((len(self.rows), len(self.rows)))
         self._everyone = -1, self._sum  # how many members there were, and their G
-        # The ranks of a member say hello one after another, and the pieces of a map share their sets.
-        self.ticket_terms = lru_cache(64)(self._ticket_terms)
+        # The pieces of a map share their sets of members.
         self.least_squares = lru_cache(max(_CACHED_BYTES // self._sum.nbytes, 1))(self._least_squares)
         self.warnings = lru_cache(4)(self._warnings)
 
@@ -94,7 +93,7 @@ class Regressors:
             for name, low, high in ends
         }
 
-    def _ticket_terms(self, number: int) -> Floats:
+    def ticket_terms(self, number: int) -> Floats:
         """The terms that a member's pushes carry to the workers."""
         table = polynomials(self._recurrences, self._all_ranks()[number : number + 1])
         terms: Floats = self._stored.evaluate(table)[0]
