@@ -62,6 +62,7 @@ class Session:
         self._clock = AwakeClock()
         self._pumped = self._ticked = self._used = 0.0
         self._unsent = False  # pushes have been copied in, and the links not yet advanced
+        self._waiting = 0  # how many of the callers' threads wait for the server
         self._watching = False  # some thread waits on the descriptors
         self._wake_in, self._wake_out = os.pipe()  # wakes that thread
         os.set_blocking(self._wake_out, False)
@@ -107,10 +108,7 @@ class Session:
                 self._wake()
             elif self._watching:
                 self._pump()
-        if urgent:
-            self._urgent.set()
-        if not self._work.is_set():
-            self._work.set()
+        self._hand_over(urgent)
 
     def flush(self, run: RunState) -> None:
         with self._lock:
@@ -171,16 +169,30 @@ class Session:
             self._pump()
 
     def _wait(self, run: RunState, done: Callable[[], bool]) -> None:
-        while True:
-            if not self.closed:
-                self._pump()
-            if run.error:
-                if not self.machine.runs:  # the next run starts on new sockets
-                    self._close()
-                raise run.error
-            if done():
-                return
-            self._sleep()
+        """Move the messages of all runs until `done`. The background thread rests meanwhile."""
+        self._waiting += 1
+        try:
+            while True:
+                if not self.closed:
+                    self._pump()
+                if run.error:
+                    if not self.machine.runs:  # the next run starts on new sockets
+                        self._close()
+                    raise run.error
+                if done():
+                    return
+                self._sleep()
+        finally:
+            self._waiting -= 1
+            if busy := [link for link in self.machine.links.values() if link.busy]:
+                self._hand_over(urgent=any(link.awaits_grant for link in busy))
+
+    def _hand_over(self, urgent: bool) -> None:
+        """Have the background thread see to the pushes that are pending."""
+        if urgent:
+            self._urgent.set()
+        if not self._work.is_set():
+            self._work.set()
 
     def _pump(self) -> None:
         """Handle all that has arrived. Only a socket that was read dry signals its descriptor again."""
@@ -252,7 +264,7 @@ class Session:
                 self._urgent.wait(_TICK)  # small pushes are in no hurry, and the caller often sees to them
             with self._lock:
                 self._urgent.clear()
-                while not self.closed:
+                while not (self.closed or self._waiting):
                     self._pump()
                     if not any(link.awaits_grant for link in self.machine.links.values()):
                         break
@@ -262,7 +274,7 @@ class Session:
                 if self.closed or self._clock.now - self._used > _IDLE:
                     self._close()
                     return
-                if not any(link.busy for link in self.machine.links.values()):
+                if self._waiting or not any(link.busy for link in self.machine.links.values()):
                     self._work.clear()
 
     def _close(self) -> None:
