@@ -1,7 +1,6 @@
 """Starts a server, and stops it with everything on disk."""
 
 import logging
-import os
 import queue
 import signal
 import socket
@@ -169,13 +168,6 @@ class Server:
         context: zmq.Context[Socket] = zmq.Context()
         router = Router(context, *((keys.server_key, keys.client_key) if keys else ()))
         stack.callback(router.close)
-        family = socket.AF_INET6 if ":" in self._host else socket.AF_INET
-
-        def listen(port: int) -> socket.socket:
-            try:
-                return socket.create_server((self._host, port), family=family, backlog=512)
-            except OSError as error:
-                raise network.cannot_listen(self._host, port, os.strerror(error.errno or 0)) from None
 
         def bind_or_any(bind: Callable[[int], T], port: int) -> T:
             try:
@@ -186,7 +178,7 @@ class Server:
                 return bind(0)
 
         wanted = [options.port, options.port + 1] if options.port else self._folder.record.ports or [0, 0]
-        http = stack.enter_context(bind_or_any(listen, wanted[0]))
+        http = stack.enter_context(bind_or_any(partial(network.listen, self._host), wanted[0]))
         port = bind_or_any(partial(router.bind, self._host), wanted[1])
         self._folder.save(ports=[http.getsockname()[1], port])
         return router, http

@@ -2,6 +2,7 @@
 
 import hmac
 import ipaddress
+import os
 import secrets
 import socket
 from collections.abc import Iterator, Sequence
@@ -80,7 +81,7 @@ class Router:
         try:
             self.socket.bind(f"tcp://{bracket(host)}:{port or '*'}")
         except zmq.ZMQError as error:
-            raise cannot_listen(host, port, error.strerror) from None
+            raise _cannot_listen(host, port, error.strerror) from None
         return int(self.socket.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
 
     def waiting(self) -> Iterator[tuple[bytes, list[memoryview]]]:
@@ -117,7 +118,19 @@ class Router:
             self._authenticator.stop()
 
 
-def cannot_listen(host: str, port: int, cause: str | None) -> UsageError:
+def listen(host: str, port: int) -> socket.socket:
+    """A listening TCP socket for HTTP, on a free port for 0."""
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        listener = socket.create_server((host, port), family=family, backlog=512)
+    except OSError as error:
+        raise _cannot_listen(host, port, os.strerror(error.errno or 0)) from None
+    # Connections inherit this. Without it, a short answer's body waits 40 ms for the TCP ack of its header.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def _cannot_listen(host: str, port: int, cause: str | None) -> UsageError:
     return UsageError(f"cannot listen on {bracket(host)}:{port}: {cause}. Choose another --host or --port.")
 
 
