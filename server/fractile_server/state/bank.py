@@ -3,7 +3,6 @@
 import contextlib
 import math
 import mmap
-from bisect import bisect_left
 from collections.abc import Iterator
 from typing import Any
 
@@ -48,45 +47,46 @@ class StateArray:
     def fold_series(self, steps: list[int], series: Series, weights: Floats) -> None:
         """Fold in a member's slices, at the indices `steps`. Ranges of cells take one call of the kernel."""
         _, start, ids, count, channels, payload, _, offsets = series
-        accumulator, chosen, positions = self.accumulator, self.plan.ids, self._positions
-        if ids is None and chosen is not None:
-            if bisect_left(chosen.data, start) == bisect_left(chosen.data, start + count):
-                return
-        elif (
-            ids is None
-            and positions is None
-            and isinstance(accumulator, Accumulator)
-            and not self.is_reordered
-        ):
-            if channels & 1:
-                self._permutation.use(steps)
-                slices, mine = np.array((steps, offsets)), self._weights(weights)
-                accumulator.update_steps(self._state, slices, start - self._first, count, None, payload, mine)
-            return
-        for place, step in enumerate(steps):
-            if positions is None or step in positions:
+        accumulator, positions = self.accumulator, self._positions
+        if ids is not None or self.is_reordered or not isinstance(accumulator, Accumulator):
+            for place, step in enumerate(steps):
                 self.fold(step, start, ids, channels, series.values(place), weights)
+            return
+        first, stop = self.plan.cell_span((start, start + count))
+        if first == stop or not channels & 1:
+            return
+        if positions is not None:
+            offsets = [offset for step, offset in zip(steps, offsets, strict=True) if step in positions]
+            steps = [positions[step] for step in steps if step in positions]
+            if not steps:
+                return
+        if (chosen := self.plan.ids) is not None:
+            payload = payload.take(np.add.outer(offsets, chosen[first:stop] - start).ravel())
+            offsets = list(range(0, len(payload), stop - first))
+        self._permutation.use(steps)
+        slices, mine = np.array((steps, offsets)), self._weights(weights)
+        accumulator.update_steps(self._state, slices, first - self._first, stop - first, None, payload, mine)
 
     def fold(
         self, step: int, start: int, ids: Ids | None, channels: int, values: Values, weights: Floats
-    ) -> int:
-        """Fold in a member's values at a step's index. Returns how many of the field's own were skipped."""
+    ) -> None:
+        """Fold in a member's values at a step's index."""
         position = step if self._positions is None else self._positions.get(step)
         accumulator, plan = self.accumulator, self.plan
         if position is None or not (channels & 1 or plan.controls):
-            return 0
+            return
         if plan.ids is not None:
             start, ids, values = self._chosen(plan.ids, start, ids, values)
             if not values.size:
-                return 0
+                return
         start -= self._first
         start, ids, values = self._permutation.place(position, start, ids, values)
         if isinstance(accumulator, ControlsAccumulator):
             accumulator.update(self._state[position], start, ids, channels, values)
-            return 0
-        if isinstance(accumulator, ChaosAccumulator):
-            return accumulator.update(self._state[position], start, ids, values[0], weights)
-        return accumulator.update(self._state[position], start, ids, values[0], self._weights(weights))
+        elif isinstance(accumulator, ChaosAccumulator):
+            accumulator.update(self._state[position], start, ids, values[0], weights)
+        else:
+            accumulator.update(self._state[position], start, ids, values[0], self._weights(weights))
 
     def _weights(self, weights: Floats) -> Floats | None:
         """Those of a member's weights that belong to this bank's views."""

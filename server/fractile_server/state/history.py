@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fractile_protocol.study import StudySpec
 from fractile_server.estimators import Accumulator, EstimatorConfig
@@ -36,15 +35,9 @@ class HistoryAccumulator(Accumulator):
         parts = [f"{part}{place}" for part in "qlu" for place in range(len(self.followed))]
         self.rows += ("history:count", *(f"{count}:{part}" for count in COUNTS for part in parts))
 
-    def update(
-        self,
-        state: Floats,
-        start: int,
-        ids: NDArray[np.uint32] | None,
-        values: NDArray[np.floating[Any]],
-        weights: Floats | None = None,
-    ) -> int:
-        skipped = super().update(state, start, ids, values, weights)
+    def update_steps(self, states: Floats, *others: Any, **options: Any) -> int:
+        """The bank has one step and one cell, so a member brings one value."""
+        skipped, state = super().update_steps(states, *others, **options), states[0]
         if not skipped:
             column = state[0, 0, self._count_row :, 0]
             column[0] += 1

@@ -75,8 +75,8 @@ class BankPlan:
     def cell_span(self, cells: Span) -> Span:
         if self.ids is None:
             return cells
-        start, stop = self.ids.searchsorted(cells)
-        return int(start), int(stop)
+        ids = self.ids.data  # NumPy's own search takes longer to start than this one does to finish
+        return bisect_left(ids, cells[0]), bisect_left(ids, cells[1])
 
     def shape(self, steps: Span, cells: Span) -> tuple[int, int, int, int]:
         """The shape (steps, views, rows, cells) of its part of a chunk."""
