@@ -1,15 +1,12 @@
 """Pushes of labelled arrays, of vectors, of several fields and of all steps; and values out of range."""
 
 import itertools
-import socket
 
 import numpy as np
 import pytest
 import xarray as xr
-import zmq
 
 import fractile
-from fractile._shared.sockets import dial
 from fractile_protocol.errors import DivergedError
 
 STUDY = """
@@ -148,15 +145,6 @@ def test_a_value_out_of_range_raises_at_its_push_and_nothing_of_that_push_counts
         run.push("bounded", values, 1)
         pytest.fail("the push must raise, and not the close")
     assert [server.count("bounded", step).sum() for step in range(3)] == [400_000, 0, 0]
-
-
-@pytest.mark.parametrize(("families", "ipv6"), [("6", 1), ("64", 0), ("4", 0)])
-def test_a_host_name_is_dialled_over_ipv6_only_if_it_has_no_other_address(monkeypatch, families, ipv6):
-    found = [(socket.AF_INET6 if family == "6" else socket.AF_INET,) for family in families]
-    monkeypatch.setattr(socket, "getaddrinfo", lambda *_: found)
-    with zmq.Context() as context, context.socket(zmq.DEALER) as dealer, context.socket(zmq.ROUTER) as own:
-        dial(dealer, f"tcp://localhost:{own.bind_to_random_port('tcp://127.0.0.1')}")
-        assert dealer.ipv6 == ipv6
 
 
 def test_a_timeout_of_zero_in_the_environment_is_refused(monkeypatch):

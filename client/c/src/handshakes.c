@@ -29,7 +29,7 @@ static bool greets_at(const struct addrinfo *place) {
     return heard && first == 0xff;
 }
 
-/* The places of the host of a tcp:// address, in one family. NULL if it has none there. */
+/* The places of the host of a tcp:// address, in a family or in any. NULL if it has none. */
 static struct addrinfo *resolve(const char *address, int family) {
     const char *host = address + strlen("tcp://"), *colon = strrchr(host, ':');
     if (!colon) {
@@ -42,16 +42,21 @@ static struct addrinfo *resolve(const char *address, int family) {
     return getaddrinfo(name, colon + 1, &hints, &places) == 0 ? places : NULL;
 }
 
-static bool resolves(const char *address, int family) {
-    struct addrinfo *places = resolve(address, family);
-    if (places) {
-        freeaddrinfo(places);
-    }
-    return places != NULL;
-}
-
+/* It asks for both families at once. Asked for IPv4 alone, glibc turns a name's ::1 into 127.0.0.1. */
 bool fr_needs_ipv6(const char *address) {
-    return strchr(address, '[') || (!resolves(address, AF_INET) && resolves(address, AF_INET6));
+    if (strchr(address, '[')) {
+        return true;
+    }
+    struct addrinfo *places = resolve(address, AF_UNSPEC);
+    if (!places) { /* the name may come into being later, as a container's does */
+        return false;
+    }
+    bool has_ipv4 = false;
+    for (const struct addrinfo *place = places; place; place = place->ai_next) {
+        has_ipv4 |= place->ai_family == AF_INET;
+    }
+    freeaddrinfo(places);
+    return !has_ipv4;
 }
 
 /* Whether a ZeroMQ socket listens there: it opens each connection with the byte 0xFF. */
