@@ -22,6 +22,7 @@ import yaml
 
 from fractile_server.estimators import Accumulator, EstimatorConfig
 from namespaces import SUBNET, Network
+from server.launcher.runs import Runs
 from servers import wait_for
 
 pytestmark = pytest.mark.system
@@ -345,3 +346,27 @@ def test_a_study_of_ones_own_outlives_its_containers(network, tmp_path, cache):
     public = "".join(lines + [project[name].log.read_text() for name in SERVERS])
     for name in ("FRACTILE_CLIENT_KEY", "FRACTILE_TOKEN", "FRACTILE_READ_TOKEN"):
         assert connection[name] not in public
+
+
+def test_the_launcher_feeds_the_deployment_through_its_published_ports(network, tmp_path, cache):
+    (study := tmp_path / "study").mkdir()
+    runs = Runs(study)
+    runs.declare(4)
+    settings = f"FRACTILE_STUDY_FOLDER={study}\nFRACTILE_STUDY_FILE={runs.study_file.name}\n"
+    project = Project(network, tmp_path, cache, settings)
+    project.up()
+    project.fetch_connection()
+    runs.misbehave("hold-2-once")
+    try:
+        runs.start("--server", tmp_path / "connection.env", "-j", 1, "--retries", 0, host=project.host)
+        runs.held(2)
+        project["worker-2"].host.kill()  # what it had of members 0 to 2 is lost
+        project["worker-2"].start()
+        project.wait_until_healthy()
+        runs.release(2)
+        runs.finish()
+    finally:
+        runs.close()
+    assert runs.times_started() == [2, 2, 2, 1]
+    runs.check_results(range(4))
+    assert project.ask("[study.missing(), study.statistic('y', 'count', 1)]") == [[], [4] * 6]
