@@ -48,6 +48,7 @@ def test_a_rewind_returns_to_the_last_checkpoint_before_a_member_that_blew_up_la
     server.http.post("/v1/notes", json={"key": "early", "text": "an early note"})
     server.study.checkpoint()
     server.http.post("/v1/notes", json={"key": "late", "text": "a late note"})
+    server.http.post("/v1/notes", json={"key": "past", "text": "a late note on early values", "after": 0})
     with server.connect(WILD) as run:
         run.push("u", DATA[WILD, 0], 0)
         run.flush()
@@ -80,8 +81,8 @@ def test_a_rewind_returns_to_the_last_checkpoint_before_a_member_that_blew_up_la
     server.start(workers=1)
     info = server.study.info()
     assert (info["suspects"], info["diverged"], info["excluded"]) == ([], [], [WILD])
-    assert info["warnings"][0] == "an early note"
-    assert [warning.split(":")[0] for warning in info["warnings"][1:]] == [
+    assert info["warnings"][:2] == ["an early note", "a late note on early values"]
+    assert [warning.split(":")[0] for warning in info["warnings"][2:]] == [
         "1 member was excluded by `fractile rewind`"
     ]
     assert server.study.missing() == list(range(WILD + 1, 40))
@@ -94,7 +95,7 @@ def test_a_rewind_returns_to_the_last_checkpoint_before_a_member_that_blew_up_la
     assert (states["done"], states["excluded"], states["incomplete"]) == ([[0, 19], [21, 39]], [[20, 20]], [])
     assert server.study.members()[WILD]["state"] == "excluded"
     others = np.delete(DATA, WILD, axis=0)[:, 1]
-    with pytest.warns(UserWarning, match="was excluded|an early note"):
+    with pytest.warns(UserWarning, match="was excluded|early"):
         np.testing.assert_allclose(server.study.statistic("u", "variance", 1), others.var(axis=0, ddof=1))
 
 

@@ -98,5 +98,5 @@ class LiveBackend:
         assert self._checkpointer.latest
         return self._checkpointer.latest
 
-    def add_note(self, key: str, text: str) -> None:
-        self.folder.add_note(key, text)
+    def add_note(self, key: str, text: str, after: int | None = None) -> None:
+        self.folder.add_note(key, text, after)

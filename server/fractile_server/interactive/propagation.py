@@ -72,6 +72,7 @@ class Propagation:
         self._warnings: list[str] = []
         self._starts = 0
         self._gave_up = self._noted_modules = False
+        self._since = 0  # the last checkpoint before its members ran
 
     def run(self) -> Study:
         started = time.monotonic()
@@ -177,6 +178,7 @@ class Propagation:
         """Run the members, and leave a lasting warning if they join those of another model."""
         digests = {title(name): fingerprint(function) for name, function in self._request.functions.items()}
         provenance = Provenance(self._server, Model(["fractile.propagate"], digests))
+        self._since = provenance.since
         if warning := provenance.begin():
             self._progress.say(f"Warning: {warning}")
         schedule = self._run_members()
@@ -195,7 +197,7 @@ class Propagation:
         if self._executor.differing and not self._noted_modules:
             warning = messages.about_modules(self._executor.differing.copy())
             with suppress(UnavailableError):  # The next member tries again.
-                self._server.add_note("modules", warning)
+                self._server.add_note("modules", warning, self._since)
                 self._progress.say(f"Warning: {warning}")
                 self._noted_modules = True
 

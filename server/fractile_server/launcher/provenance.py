@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 from fractile_protocol.errors import StateError, UnavailableError
 from fractile_server.launcher.study_server import StudyServer
 from fractile_server.storage.files import atomically
+from fractile_server.storage.folder import checkpoint_number
 
 FILE = "command.json"
 
@@ -45,6 +46,8 @@ class Model:
 class _Record(NamedTuple):
     command: list[str]
     files: dict[str, str | None]  # Each file's digest. None marks a file that members write, such as a log.
+    # While members run, the newest checkpoint when they began. An edit may be in any later one.
+    running_since: int | None = None
 
 
 class _Content(NamedTuple):
@@ -107,6 +110,10 @@ class Provenance:
         recorded = self._load() if any(self._content) else None  # Empty maps hold no model.
         self._first = recorded or _Record(list(model.command), dict(self._digests))
         self._note = ""
+        newest = checkpoint_number(info["checkpoint"]["file"]) if info["checkpoint"] else 0
+        # If the last launcher was killed, nobody has looked for edits since it began.
+        self.since = newest if self._first.running_since is None else self._first.running_since
+        """The last checkpoint that cannot hold a model that this run finds to differ."""
 
     def differences(self) -> str:
         """How the model differs from the first, or "" if it does not."""
@@ -118,7 +125,7 @@ class Provenance:
 
     def begin(self) -> str:
         """If the maps hold another model, add a lasting warning to the study and return it."""
-        self._save()
+        self._save(running_since=self.since)
         if not (differences := self.differences()):
             return ""
         ending = f" after {differences}. {_ADVICE}"
@@ -144,6 +151,7 @@ class Provenance:
         if not interrupted and _content(self._server.study.info()) == self._content:
             if self._note:
                 self._server.add_note(self._note, "")
+            self._save(self._first.running_since)
             return
         changed_last, edited = self.watch(), []
         for name, count in self._changes.items():
@@ -165,23 +173,29 @@ class Provenance:
 
     def _add_note(self, text: str) -> str:
         key = f"model-{hashlib.sha256(text.encode()).hexdigest()[:16]}"
-        self._server.add_note(key, text)
+        self._server.add_note(key, text, self.since)
         return key
 
     def _load(self) -> _Record | None:
         try:
             record = json.loads(self._path.read_bytes())
-            return _Record(list(map(str, record["command"])), dict(record["files"]))
+            since = record.get("running_since")
+            return _Record(
+                list(map(str, record["command"])),
+                dict(record["files"]),
+                None if since is None else int(since),
+            )
         except FileNotFoundError:
             return None
-        except (OSError, ValueError, LookupError, TypeError) as error:
+        except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
             raise StateError(
                 f"{self._path} is damaged ({error}). Delete it to go on without comparing the command."
             ) from None
 
-    def _save(self) -> None:
+    def _save(self, running_since: int | None = None) -> None:
+        record = self._first._replace(running_since=running_since)
         with atomically(self._path) as file:
-            file.write(json.dumps(self._first._asdict(), indent=2).encode())
+            file.write(json.dumps(record._asdict(), indent=2).encode())
 
 
 def _content(info: Mapping[str, Any]) -> _Content:

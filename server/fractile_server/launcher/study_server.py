@@ -58,9 +58,9 @@ class StudyServer(ABC):
         seen = done | diverged | excluded | running | incomplete
         return MemberStates(done, controls_only, diverged, excluded, seen, answer["workers"])
 
-    def add_note(self, key: str, text: str) -> None:
+    def add_note(self, key: str, text: str, after: int | None = None) -> None:
         """Add a warning that stays with the study. Empty text withdraws the note with that key."""
-        self.study._client.request("POST", "/v1/notes", json={"key": key, "text": text})
+        self.study._client.request("POST", "/v1/notes", json={"key": key, "text": text, "after": after})
 
     def _connect(self, url: str, token: str | None) -> None:
         self.study, self.token = Study(url, token=token), token

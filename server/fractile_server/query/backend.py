@@ -52,6 +52,6 @@ class Backend(Protocol):
 
     def checkpoint(self) -> Checkpoint: ...
 
-    def add_note(self, key: str, text: str) -> None:
+    def add_note(self, key: str, text: str, after: int | None = None) -> None:
         """Attach a lasting warning to the study."""
         ...

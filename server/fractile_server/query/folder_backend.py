@@ -97,7 +97,7 @@ class FolderBackend:
     def checkpoint(self) -> Checkpoint:
         return self._checkpoint
 
-    def add_note(self, key: str, text: str) -> None:
+    def add_note(self, key: str, text: str, after: int | None = None) -> None:
         raise UsageError("a stopped study is only read: notes go to a running server")
 
 

@@ -126,15 +126,19 @@ class StateFolder:
             self.write(STUDY_FILE, record.encode())
             self.record = record
 
-    def add_note(self, key: str, text: str) -> None:
-        """Attach a lasting warning. It replaces one with the same key, which an empty text withdraws."""
+    def add_note(self, key: str, text: str, after: int | None = None) -> None:
+        """Attach a lasting warning. It replaces one with the same key, which an empty text withdraws.
+
+        A warning about values that came earlier gives as `after` the last checkpoint that has none of them.
+        """
         with self._writing:
             notes = self.record.notes
             if not text:
                 return self.save(notes={name: note for name, note in notes.items() if name != key})
             if key not in notes and len(notes) >= _MOST_NOTES:
                 raise UsageError(f"a study is limited to {_MOST_NOTES} notes: use the key of an earlier one")
-            after = notes[key].after if key in notes else self.record.checkpoint
+            known = notes[key].after if key in notes else self.record.checkpoint
+            after = known if after is None else min(after, known)
             self.save(notes=notes | {key: Note(text=text, after=after)})
 
     def write(self, name: str, data: bytes, mode: int = 0o666) -> None:

@@ -16,7 +16,7 @@ class Note(BaseModel):
     """A warning that a client has attached to the study."""
 
     text: str
-    after: int  # the newest checkpoint when it was first made. A rewind to that one takes the note back
+    after: int  # the last checkpoint that it does not concern. A rewind to that one takes the note back
 
 
 class Record(BaseModel):

@@ -1,6 +1,7 @@
 """The record of the model, against a stand-in for the server's counts and notes."""
 
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -12,17 +13,19 @@ from fractile_server.launcher.provenance import FILE, Model, Provenance, named_f
 class Server:
     def __init__(self, state):
         self.state, self.study, self.done, self.notes = state, self, 0, {}
+        self.after = {}  # by key. There is a checkpoint after each member, numbered by the members done
 
     def info(self):
         progress = {"done": self.done, "tallies": {"counted": 6 * self.done}}
-        return {"progress": progress, "warnings": self.warnings}
+        checkpoint = {"file": f"checkpoint-{self.done:06}.bin"} if self.done else None
+        return {"progress": progress, "warnings": self.warnings, "checkpoint": checkpoint}
 
     @property
     def warnings(self):
         return list(filter(None, self.notes.values()))
 
-    def add_note(self, key, text):
-        self.notes[key] = text
+    def add_note(self, key, text, after=None):
+        self.notes[key], self.after[key] = text, self.done if after is None else after
 
     def run(self, *command, members=4, each=lambda member: None, template=None):
         files = named_files(command, self.state) | {
@@ -91,6 +94,24 @@ def test_an_edit_during_a_run_is_reported_when_a_member_has_run_it(server, durin
     assert len(server.warnings) == (during < 3)
     server.run("solver.py")
     assert server.warnings and all("solver.py changed" in warning for warning in server.warnings)
+
+
+@pytest.mark.parametrize("killed", [False, True])
+def test_the_warning_of_an_edit_concerns_the_checkpoints_of_the_run_that_saw_it(server, killed):
+    def each(member):
+        if member == 1:
+            (server.state / "solver.py").write_text("2")
+        if member == 3 and killed:
+            raise SystemExit
+
+    server.run("solver.py")
+    with suppress(SystemExit):
+        server.run("solver.py", each=each)
+    if killed:
+        server.run("solver.py")
+    assert list(server.after.values()) == [4]
+    server.run("solver.py", "another argument")
+    assert list(server.after.values()) == [4, server.done - 4]
 
 
 @pytest.mark.parametrize("exists_already", [False, True])

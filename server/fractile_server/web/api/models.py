@@ -107,6 +107,12 @@ class Note(BaseModel):
         pattern=_ONE_LINE, min_length=1, max_length=200, description="A later note with this key replaces it"
     )
     text: str = Field(pattern=_ONE_LINE, max_length=4000, description="An empty text withdraws the note")
+    after: int | None = Field(
+        None,
+        ge=0,
+        exclude=True,
+        description="The number of the last checkpoint that it does not concern. Default: the newest",
+    )
 
 
 class Member(BaseModel):

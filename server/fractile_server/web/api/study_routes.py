@@ -120,7 +120,7 @@ def study_routes(backend: Backend) -> APIRouter:
     @router.post("/notes", responses=documented(400, 422, 507))
     def add_note(note: models.Note) -> models.Note:
         """Add a warning that stays with the study. It is on disk when this returns."""
-        backend.add_note(note.key, note.text)
+        backend.add_note(note.key, note.text, note.after)
         return note
 
     @router.post("/checkpoint", responses=documented(503, 507))
