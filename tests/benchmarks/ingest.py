@@ -7,9 +7,8 @@ from functools import partial
 
 import numpy as np
 from kernel import iterative_stats
-from workload import TURNS, Work, cpu_seconds, push, serving, side_by_side, table
+from workload import REPEATS, TURNS, Work, cpu_seconds, push, serving, side_by_side, spread, table
 
-REPEATS = 5
 STANDARD = Work()
 WAYS = {"Fractile over TCP": STANDARD, "with CURVE": Work(arguments=("--secure",))}
 PEER = "iterative-stats, in process"
@@ -86,7 +85,7 @@ def report(data):
             table(
                 ["Standard work", "Million values a server CPU second", "Times iterative-stats"],
                 [
-                    [name, _spread(each / 1e6, ".0f"), _spread(each / rates[PEER], ".1f")]
+                    [name, spread(each / 1e6, ".0f"), spread(each / rates[PEER], ".1f")]
                     for name, each in rates.items()
                 ],
             ),
@@ -100,8 +99,3 @@ def report(data):
             f"One checkpoint of {size / 1e6:.0f} MB takes {wall:.2f} s, and {cpu:.2f} s of server CPU.",
         ]
     )
-
-
-def _spread(figures, form):
-    low, middle, high = (format(figure, form) for figure in np.quantile(figures, [0, 0.5, 1]))
-    return middle if low == high else f"{middle} ({low} to {high})"

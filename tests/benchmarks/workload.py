@@ -16,6 +16,7 @@ import fractile
 from servers import Server
 
 _SPARE = 4096  # each push is another window on one random array, so that making it costs nothing
+REPEATS = 5  # of a comparison whose median and range are reported
 TURNS = 10  # works that are compared take so many turns, since a shared machine's speed drifts within seconds
 
 
@@ -162,3 +163,8 @@ def side_by_side(*works, turns=TURNS):
 def table(header, rows):
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+
+
+def spread(figures, form):
+    low, middle, high = (format(figure, form) for figure in np.quantile(figures, [0, 0.5, 1]))
+    return middle if low == high else f"{middle} ({low} to {high})"
