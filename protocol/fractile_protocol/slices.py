@@ -87,17 +87,13 @@ class Series(NamedTuple):
         """The id of the cell at a place in each slice."""
         return self.start + place if self.ids is None else int(self.ids[place])
 
-    def values(self, place: int) -> Values:
+    def values(self, which: int) -> Values:
         """The values of one of its slices, with a row for each channel."""
-        offset, rows = self.offsets[place], self.channels.bit_count()
+        offset, rows = self.offsets[which], self.channels.bit_count()
         return self.payload[offset : offset + rows * self.cells].reshape(rows, -1)
 
-    def slice(self, place: int) -> Slice:
-        return Slice(self.field, self.steps[place], self.start, self.ids, self.channels, self.values(place))
-
-    def only(self, places: Sequence[int]) -> "Series":
-        """The series of some of its slices."""
-        return self._replace(steps=[self.steps[i] for i in places], offsets=[self.offsets[i] for i in places])
+    def slice(self, which: int) -> Slice:
+        return Slice(self.field, self.steps[which], self.start, self.ids, self.channels, self.values(which))
 
 
 def read_series(entries: list[list[int]], frame: bytes | memoryview | Bytes) -> list[Series]:
@@ -111,7 +107,7 @@ def read_series(entries: list[list[int]], frame: bytes | memoryview | Bytes) -> 
     if not payload.flags.aligned:  # ZeroMQ leaves small messages wherever they fell
         payload = payload.copy()
     found: list[Series] = []
-    # By field: its latest series, what the entries of that have after their step, and a slice's bytes.
+    # By field: its latest series, the items that follow the step in its entries, and the bytes of a slice.
     latest: dict[int, tuple[Series, list[int], int]] = {}
     offset = 0
     for entry in entries:
@@ -135,7 +131,7 @@ def read_series(entries: list[list[int]], frame: bytes | memoryview | Bytes) -> 
 
 def read_slices(entries: list[list[int]], frame: bytes | memoryview | Bytes) -> list[Slice]:
     """The same, slice by slice."""
-    return [each.slice(place) for each in read_series(entries, frame) for place in range(len(each.steps))]
+    return [each.slice(which) for each in read_series(entries, frame) for which in range(len(each.steps))]
 
 
 def _start_series(entry: list[int], payload: Values, offset: int) -> tuple[Series, int]:

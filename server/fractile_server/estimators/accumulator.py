@@ -158,7 +158,7 @@ class Accumulator:
             raise ValueError(f"{len(ids)} ids came with {count} values")
         if weights is None:
             weights = _UNIT_WEIGHT
-        self.seen = np.empty((_SEEN, slices.shape[1]))
+        self.seen = np.zeros((_SEEN, slices.shape[1]))
         skipped = self._fold(states, slices, start, count, ids, values.view(_BYTE), size, weights, self.seen)
         if skipped < 0:
             from fractile_server.estimators.compiler.kernel import REFUSALS

@@ -49,8 +49,8 @@ class StateArray:
         _, start, ids, count, channels, payload, _, offsets = series
         accumulator, positions = self.accumulator, self._positions
         if ids is not None or self.is_reordered or not isinstance(accumulator, Accumulator):
-            for place, step in enumerate(steps):
-                self.fold(step, start, ids, channels, series.values(place), weights)
+            for which, step in enumerate(steps):
+                self.fold(step, start, ids, channels, series.values(which), weights)
             return
         first, stop = self.plan.cell_span((start, start + count))
         if first == stop or not channels & 1:

@@ -27,7 +27,7 @@ class Scans(NamedTuple):
         """Scan a row of each slice's values."""
         from fractile_server.state.scanning import scan_values  # only a worker needs the compiler
 
-        found = ((*scan_values(series.values(place)[row]), 0, 0) for place in range(len(series.steps)))
+        found = ((*scan_values(series.values(which)[row]), 0, 0) for which in range(len(series.steps)))
         return cls(*zip(*found, strict=True))
 
 

@@ -85,12 +85,12 @@ class Store:
             (ledgers.get(step) or self._open(step)).claim(member, channels, start, count, ids)
             for step in steps
         ]
-        new = [place for place, fresh in enumerate(claims) if fresh is None]
-        if len(new) == 1 == len(steps) or (len(new) == len(steps) and not self._plain.is_reordered):
+        # A bank whose cells were reordered folds slice by slice, and keeps only the scan of the last one.
+        if all(fresh is None for fresh in claims) and (len(steps) == 1 or not self._plain.is_reordered):
             return [self._fold_new(member, steps, series, weights)]
         counted = []
-        for place, (step, fresh) in enumerate(zip(steps, claims, strict=True)):
-            single = series.only([place])
+        for which, (step, fresh) in enumerate(zip(steps, claims, strict=True)):
+            single = Series.of(series.slice(which))
             if fresh is None:
                 counted.append(self._fold_new(member, [step], single, weights))
             elif rest := self._drop_duplicates(member, step, single, fresh):
@@ -127,12 +127,12 @@ class Store:
             scans.append(Scans(*self._accumulator.seen.tolist()))
             missing = scans[0].missing
             self.counted += series.cells * len(steps) - int(sum(missing))
-            for place, step in enumerate(steps) if self._skipped or any(missing) else ():
-                if missing[place] and self.membership:
-                    values = series.values(place)[0]
+            for which, step in enumerate(steps) if self._skipped or any(missing) else ():
+                if missing[which] and self.membership:
+                    values = series.values(which)[0]
                     self.membership.note_skipped(member, step, series.start, series.ids, values)
-                if missing[place] or step in self._skipped:
-                    self._note_skips(member, step, series.steps[place], int(missing[place]))
+                if missing[which] or step in self._skipped:
+                    self._note_skips(member, step, series.steps[which], int(missing[which]))
         if channels != 1:
             scans += [Scans.of(series, row) for row in range(channels & 1, channels.bit_count())]
         for bank in self._others:

@@ -25,8 +25,8 @@ class Screening:
         """Raise if the field itself has a value outside its valid range. Controls may be biased past it."""
         valid = self._ranges[series.field]
         if valid is not None and series.channels & 1:
-            for place in range(len(series.steps)):
-                self._check_slice(member, series.slice(place), valid)
+            for which in range(len(series.steps)):
+                self._check_slice(member, series.slice(which), valid)
 
     def _check_slice(self, member: int, piece: Slice, valid: tuple[float, float]) -> None:
         low, high, _, missing = scan_values(piece.values[0])
@@ -55,17 +55,12 @@ class Screening:
                 steps = [step for step, count in zip(steps, missing, strict=True) if count < series.cells]
             key, latest = (series.field, channel), max(steps)
             known = self._evidence.spreads.get(key, {}).get(member)
-            if known and known.low.value <= low and known.high.value >= high and known.last_step >= latest:
-                continue
-            lowest = (
-                known.low if known and known.low.value <= low else _spot(series, row, low, lows, near_lows)
-            )
-            highest = (
-                known.high
-                if known and known.high.value >= high
-                else _spot(series, row, high, highs, near_highs)
-            )
-            self._evidence.note_spread(key, member, Spread(lowest, highest, latest))
+            lowest = known.low if known and known.low.value <= low else None
+            highest = known.high if known and known.high.value >= high else None
+            if not (known and lowest and highest and known.last_step >= latest):
+                lowest = lowest or _spot(series, row, low, lows, near_lows)
+                highest = highest or _spot(series, row, high, highs, near_highs)
+                self._evidence.note_spread(key, member, Spread(lowest, highest, latest))
 
 
 @cache
@@ -75,9 +70,9 @@ def _channels(bits: int) -> tuple[int, ...]:
 
 def _spot(series: Series, row: int, value: float, ends: Sequence[float], nears: Sequence[float]) -> Spot:
     """Where an extreme is. `ends` has each slice's extreme, and `nears` the place to start looking for it."""
-    place = ends.index(value)
-    values, start = series.values(place)[row], int(nears[place])
+    which = ends.index(value)
+    values, start = series.values(which)[row], int(nears[which])
     at = start + int((values[start : start + _NEAR] == value).argmax())
     if values[at] != value:
         at = int((values == value).argmax())
-    return Spot(value, series.steps[place], series.cell(at))
+    return Spot(value, series.steps[which], series.cell(at))

@@ -131,6 +131,15 @@ def test_a_bad_update_changes_nothing(start, ids, weights, words):
     assert not state.any()
 
 
+@pytest.mark.parametrize(("step", "offset"), [(2, 3), (-1, 3), (1, 4), (1, -1)])
+def test_a_slice_outside_the_steps_or_the_values_changes_nothing(step, offset):
+    target = Accumulator(CONFIGS[0], 8)
+    states = np.stack([target.empty()] * 2)
+    with pytest.raises(ValueError, match="a slice is outside"):
+        target.update_steps(states, np.array([[0, step], [0, offset]]), 0, 3, None, np.ones(6))
+    assert not states.any()
+
+
 @pytest.mark.parametrize(
     ("name", "how", "words"),
     [

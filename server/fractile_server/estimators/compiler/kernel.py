@@ -88,8 +88,8 @@ def _fold(
     for view in range(views):
         if not 0 <= weights[view] < math.inf:
             return -4
-    for piece in range(slices.shape[1]):
-        if not (0 <= slices[0, piece] < steps and 0 <= slices[1, piece] <= raw.size // size - n):
+    for which in range(slices.shape[1]):
+        if not (0 <= slices[0, which] < steps and 0 <= slices[1, which] <= raw.size // size - n):
             return -5
 
     row_bytes = 8 * width
@@ -101,11 +101,11 @@ def _fold(
 
     skipped = -1
     for turn in range(slices.shape[1] * views):
-        piece, view = divmod(turn, views)
+        which, view = divmod(turn, views)
         if weights[view] == 0:
             continue
-        values = numba.int64(raw.ctypes.data) + size * slices[1, piece]
-        origin = numba.int64(state.ctypes.data) + (slices[0, piece] * views + view) * blocks * block_bytes
+        values = numba.int64(raw.ctypes.data) + size * slices[1, which]
+        origin = numba.int64(state.ctypes.data) + (slices[0, which] * views + view) * blocks * block_bytes
         skipped = i = low_run = high_run = 0
         lowest, highest, total = math.inf, -math.inf, 0.0
         part = least = greatest = 0.0
@@ -186,16 +186,17 @@ def _fold(
                 for row in range(rows):
                     set_word(place, row * width, word_at(lane, row * LANES))
             i += run
-        seen[0, piece], seen[1, piece], seen[2, piece] = lowest, highest, total
-        seen[3, piece], seen[4, piece], seen[5, piece] = skipped, low_run, high_run
+        seen[0, which], seen[1, which], seen[2, which] = lowest, highest, total
+        seen[3, which], seen[4, which], seen[5, which] = skipped, low_run, high_run
 
-    unseen, skipped = skipped < 0, 0  # whether no view saw the member
-    for piece in range(slices.shape[1]):
-        values = numba.int64(raw.ctypes.data) + size * slices[1, piece]
-        for k in range(n if unseen else 0):
-            skipped += not abs(double_at(values, k) if size == 8 else single_at(values, k)) < math.inf
-        skipped += 0 if unseen else int(seen[3, piece])
-    return skipped
+    if skipped < 0:  # no view saw the member
+        for which in range(slices.shape[1]):
+            values = numba.int64(raw.ctypes.data) + size * slices[1, which]
+            for k in range(n):
+                seen[3, which] += (
+                    not abs(double_at(values, k) if size == 8 else single_at(values, k)) < math.inf
+                )
+    return int(seen[3].sum())
 
 
 @cache
