@@ -11,6 +11,7 @@ import numpy as np
 from workload import Work, side_by_side, table
 
 from arrivals import arrivals
+from fractile_protocol.slices import Series, Slice
 from fractile_protocol.study import parse_study
 from fractile_server.estimators import Accumulator, EstimatorConfig
 from fractile_server.state.bank import StateArray
@@ -158,8 +159,9 @@ def _self_check_cost():
     for bank in banks:
         bank.prepare()
     for member, step, k in np.ndindex(work.members, work.steps, 2):
+        series = Series.of(Slice(0, step, 0, None, 1, pool[:, member : member + work.cells]))
         started = time.process_time()
-        banks[k].fold(step, 0, None, 1, pool[:, member : member + work.cells], np.empty(0))
+        banks[k].fold_series([step], series, np.empty(0))
         seconds[k] += time.process_time() - started
     sizes = [bank_bytes(bank.plan, (0, work.cells)) for bank in banks]
     return float(seconds[0] / seconds[1]), sizes[0] / sizes[1]
