@@ -61,7 +61,8 @@ class StateArray:
             if not steps:
                 return
         if (chosen := self.plan.ids) is not None:
-            payload = payload.take(np.add.outer(offsets, chosen[first:stop] - start).ravel())
+            places = chosen[first:stop] - start
+            payload = np.concatenate([payload[offset:].take(places) for offset in offsets])
             offsets = list(range(0, len(payload), stop - first))
         self._permutation.use(steps)
         slices, mine = np.array((steps, offsets)), self._weights(weights)
