@@ -94,11 +94,10 @@ class StateArray:
         plan = self.plan
         return weights[plan.views.start : plan.views.stop] if plan.config.weighted else None
 
-    @staticmethod
-    def _chosen(chosen: NDArray[np.int64], start: int, ids: Ids | None, values: Values) -> Placed:
+    def _chosen(self, chosen: NDArray[np.int64], start: int, ids: Ids | None, values: Values) -> Placed:
         """The positions of the chosen cells that a slice has, and their values."""
         ends = (start, start + values.shape[1]) if ids is None else (int(ids[0]), int(ids[-1]) + 1)
-        first, last = chosen.searchsorted(ends).tolist()
+        first, last = self.plan.cell_span(ends)
         wanted = chosen[first:last]
         if ids is None:
             return Placed(first, None, values.take(wanted - start, axis=1))
